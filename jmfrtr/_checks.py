@@ -1,0 +1,54 @@
+"""Checks of single arguments. Each error names the argument and the fix."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def function(name: str, value: Any, *, optional: bool = False) -> None:
+    if not (callable(value) or (optional and value is None)):
+        raise TypeError(f"`{name}` must be a function{' or None' * optional}; got {value!r}.")
+
+
+def flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be a Python True or False; got {value!r}.")
+
+
+def count(name: str, value: Any, *, least: int) -> None:
+    """An integer that fixes a shape, and so cannot be traced."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a Python integer, and not traced; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+
+
+def _scalar(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:
+    """A real scalar, as a Python float or a tracer. A tracer's value cannot be checked."""
+    if type(value) not in (int, float):
+        is_array = isinstance(value, jax.Array | np.ndarray | np.generic) and value.shape == ()
+        if not (is_array and jnp.isdtype(value.dtype, ("integral", "real floating"))):
+            raise TypeError(f"`{name}` must be a real scalar, {wanted}; got {value!r}.")
+        if isinstance(value, jax.core.Tracer):
+            return value
+    if not holds(float(value)):
+        raise ValueError(f"`{name}` must be {wanted}; got {value}.")
+    return float(value)
+
+
+def tolerance(name: str, value: Any) -> Any:
+    return _scalar(name, value, lambda v: v >= 0, "at least 0, or None for the default")
+
+
+def radius(value: Any) -> Any:
+    return _scalar("radius", value, lambda v: 0 < v < math.inf, "positive and finite")
+
+
+def maxiter(value: Any) -> Any:
+    value = _scalar("maxiter", value, lambda v: v >= 0 and v.is_integer(), "a whole number from 0")
+    return np.int32(min(value, 2**31 - 1)) if isinstance(value, float) else value

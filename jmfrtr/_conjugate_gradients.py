@@ -1,0 +1,69 @@
+"""Conjugate gradients, which carry an interior step on once the Lanczos basis is full.
+
+They need no stored vectors. If they reach the boundary they stop there, which on a convex model
+gives at least half of the best decrease. Units are those of `_tridiagonal`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._lanczos import Operator
+from jmfrtr._loops import while_loop
+from jmfrtr._vectors import dot, nonzero
+
+
+class Iterate(NamedTuple):
+    step: Array  # s
+    residual: Array  # r = -(g + Bs)
+    direction: Array  # p
+    residual_squared: Array  # rᵀM⁻¹r
+    step_squared: Array  # sᵀMs
+    overlap: Array  # sᵀMp
+    direction_squared: Array  # pᵀMp
+    descent: Array  # -gᵀs
+    curvature: Array  # sᵀBs
+    products: Array
+    interior: Array
+    nonconvex: Array
+    running: Array
+
+
+def conjugate_gradients(
+    operator: Operator, start: Iterate, unit: Array, tolerance: Array, max_products: Array
+) -> Iterate:
+    def iterate(old: Iterate) -> Iterate:
+        product = operator.product(old.direction)
+        curvature = dot(old.direction, product) / unit
+        finite = jnp.isfinite(curvature)
+        room = jnp.maximum(1 - old.step_squared, 0)
+        root = jnp.sqrt(old.overlap**2 + old.direction_squared * room)
+        to_boundary = room / nonzero(old.overlap + root)
+        leaves = finite & (old.residual_squared >= to_boundary * curvature)
+        length = jnp.where(leaves, to_boundary, old.residual_squared / nonzero(curvature))
+        length, curvature = jnp.where(finite, length, 0), jnp.where(finite, curvature, 0)
+
+        residual = old.residual - (length / unit) * product
+        z = residual if operator.precondition is None else operator.precondition(residual)
+        residual_squared = dot(residual, z)
+        ratio = residual_squared / old.residual_squared
+        moved_overlap = old.overlap + length * old.direction_squared
+        going = finite & ~leaves & (residual_squared > tolerance**2)
+        return Iterate(
+            step=old.step + length * old.direction,
+            residual=residual,
+            direction=z + ratio * old.direction,
+            residual_squared=residual_squared,
+            step_squared=old.step_squared + length * (old.overlap + moved_overlap),
+            overlap=ratio * moved_overlap,
+            direction_squared=residual_squared + ratio**2 * old.direction_squared,
+            descent=old.descent + length * old.residual_squared,
+            curvature=old.curvature + length * (length * curvature),
+            products=old.products + 1,
+            interior=~leaves,
+            nonconvex=curvature < 0,
+            running=going & (old.products + 1 < max_products),
+        )
+
+    return while_loop(lambda iterate: iterate.running, iterate, start)

@@ -1,0 +1,67 @@
+"""The one iteration that every entry point runs.
+
+The loop is cut at the trial point. A pass evaluates f there once, with its gradient and the means
+for Hessian products, judges the point, and proposes the next. So f appears once in the compiled
+program, and a run's start is a pass like any other.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._acceptance import judge
+from jmfrtr._loops import vary, while_loop
+from jmfrtr._problem import Problem
+from jmfrtr._proposal import propose
+from jmfrtr._result import Status
+from jmfrtr._state import State, is_running
+from jmfrtr._stopping import typical_size
+from jmfrtr._vectors import with_row
+
+
+def advance(problem: Problem, state: State) -> State:
+    """One pass. A finished state enters no inner loop, but is not returned unchanged."""
+    x = problem.feasible(state.point.x + state.step.vector)
+    model = problem.model(x, typical_size(state.watch))
+    state, verdict = judge(problem, state, x, model)
+    return propose(problem, _report(problem, state), model.product, verdict)
+
+
+def run(
+    problem: Problem,
+    state: State,
+    *,
+    until: Callable[[State], Array] | None = None,
+    after_pass: Callable[[Problem, State], State] | None = None,
+) -> State:
+    """Advance until the run ends, or `until` holds."""
+
+    def goes_on(state: State) -> Array:
+        return is_running(state) if until is None else is_running(state) & ~until(state)
+
+    def one_pass(state: State) -> State:
+        state = advance(problem, state)
+        return state if after_pass is None else after_pass(problem, state)
+
+    return while_loop(goes_on, one_pass, state)
+
+
+def _report(problem: Problem, state: State) -> State:
+    """Hand a finished iteration to the history and the callback."""
+    if state.history is not None:
+        index, keeps = state.nit - 1, state.trying & (state.nit <= problem.history)
+        history = jax.tree.map(
+            lambda rows, entry: with_row(rows, index, entry, keeps), state.history, state.info
+        )
+        state = state._replace(history=history)
+    if (callback := problem.callback) is not None:
+        stop = lax.cond(
+            state.trying,
+            lambda: vary(callback(state.point.x, state.info), problem.axes),
+            lambda: vary(jnp.bool_(False), problem.axes),
+        )
+        status = jnp.where(stop & is_running(state), int(Status.STOPPED), state.status)
+        state = state._replace(status=status)
+    return state

@@ -1,0 +1,141 @@
+"""`multistart`: one run from each of many starts, on one device or several."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jmfrtr import _checks as checks
+from jmfrtr._compilation import compiled, partition
+from jmfrtr._implicit import with_derivatives, without_derivatives
+from jmfrtr._options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._problem import make_problem
+from jmfrtr._progress import starts_bar
+from jmfrtr._result import Result, with_others
+from jmfrtr._schedules import default_lanes, run_starts
+from jmfrtr._state import Outcome, as_result
+from jmfrtr._variables import split_variables
+
+
+class MultistartResult(NamedTuple):
+    runs: Result  # batched, in the order of the starts
+    best: Result  # the lowest converged run, or else the lowest finite one
+
+    def __str__(self) -> str:
+        return f"{self.runs}\nbest run: {self.best}"
+
+
+def multistart(
+    f: Callable[..., Any],
+    starts: Any,
+    args: Any = (),
+    *,
+    lanes: int | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> MultistartResult:
+    """Run `minimize` from each row of `starts`.
+
+    Args:
+        f: As for `minimize`.
+        starts: A pytree like x0, with one more leading axis on each array.
+        args: As for `minimize`, and shared by all runs.
+        lanes: How many runs each device advances at once. A lane that finishes takes the next
+            start. None chooses by the back end and the size of the problem.
+        mesh: Devices to spread the starts over, along all of its axes.
+        **options: Those of `minimize`, shared by all runs.
+    """
+    checks.function("f", f)
+    if lanes is not None:
+        checks.count("lanes", lanes, least=1)
+        lanes = int(lanes)
+    if not (mesh is None or isinstance(mesh, Mesh)):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh or None; got {mesh!r}.")
+    numbers, others = split_variables(starts, "starts")
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(numbers)]
+    if not all(shapes) or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            "Every array in `starts` needs a leading axis of the same length, with a row for each "
+            f"start; got shapes {shapes[:8]}. For a list of starts, pass jnp.array(starts)."
+        )
+    checked = with_bounds_for(numbers, checked_options(**options), batched=True)
+    results = compiled(_multistart, f, numbers, others, as_args(args), checked, lanes, mesh)
+    return MultistartResult(*(with_others(result, others) for result in results))
+
+
+def _multistart(
+    f: Callable[..., Any],
+    starts: Any,
+    others: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    lanes: int | None,
+    mesh: Mesh | None,
+) -> tuple[Result, Result]:
+    count = len(jax.tree.leaves(starts)[0])
+    bar = starts_bar(count) if options.progress else None
+
+    def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
+        others, args, options = shared
+        problem = make_problem(f, jax.tree.map(lambda leaf: leaf[0], starts), others, args, options)
+
+        def report(indices: Array, finished: Array) -> None:
+            assert bar is not None
+            bar(jnp.sum(finished & (first_index + indices < count)))
+
+        def iterate() -> Outcome:
+            rows = jax.vmap(problem.layout.flatten)(starts)
+            return run_starts(problem, rows, lanes or default_lanes(problem), bar and report)
+
+        def finish(end: Outcome) -> Result:
+            return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)
+
+        return jax.vmap(finish)(without_derivatives(iterate))
+
+    if mesh is None:
+        runs = solve(starts, (others, args, options), 0)
+        return runs, _best(runs)
+    return _on_mesh(solve, starts, (others, args, options), mesh)
+
+
+def _best(runs: Result) -> Result:
+    eligible = jnp.where(jnp.any(runs.success), runs.success, jnp.isfinite(runs.fun))
+    index = jnp.argmin(jnp.where(eligible, runs.fun, jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[index], runs)
+
+
+def _on_mesh(
+    solve: Callable[..., Result], starts: Any, shared: Any, mesh: Mesh
+) -> tuple[Result, Result]:
+    """Each device takes an equal block of the starts, padded with copies of the last."""
+    count = len(jax.tree.leaves(starts)[0])
+    block = -(-count // mesh.size)
+    axes, whole = mesh.axis_names, PartitionSpec()
+    arrays, skeleton = partition(shared)
+
+    def padded(leaf: Array) -> Array:
+        return jnp.pad(leaf, [(0, block * mesh.size - count)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+
+    def on_device(starts: Any, arrays: list[Array]) -> Result:
+        return solve(starts, skeleton.fill(arrays), lax.axis_index(axes) * block)
+
+    def spread(starts: Any, arrays: list[Array]) -> tuple[Result, Result]:
+        rows = PartitionSpec(axes)
+        sharded = jax.shard_map(on_device, in_specs=(rows, whole), out_specs=rows)
+        runs = jax.tree.map(
+            lambda leaf: leaf[:count], sharded(jax.tree.map(padded, starts), arrays)
+        )
+        return runs, _best(runs)
+
+    rows = PartitionSpec(axes) if count % mesh.size == 0 else whole
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        if AxisType.Explicit in mesh.axis_types:
+            results = jax.sharding.auto_axes(spread, out_sharding=(rows, whole))(starts, arrays)
+        else:
+            results = spread(starts, arrays)
+    place = lax.with_sharding_constraint if mesh.are_all_axes_auto else jax.sharding.reshard
+    return place(results, (NamedSharding(mesh, rows), NamedSharding(mesh, whole)))

@@ -1,0 +1,187 @@
+"""`optimizer`: the iteration as an optax transformation."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr import _checks as checks
+from jmfrtr._compilation import compiled
+from jmfrtr._filter import Filter, empty_filter
+from jmfrtr._implicit import without_derivatives
+from jmfrtr._iteration import run
+from jmfrtr._options import Options, checked_options, with_bounds_for
+from jmfrtr._problem import Problem, make_problem
+from jmfrtr._radius import Region
+from jmfrtr._result import Info, blank_info
+from jmfrtr._state import FORMAT, State, blank_state
+from jmfrtr._stopping import extent
+from jmfrtr._variables import Layout, as_floats, split_variables
+from jmfrtr._vectors import epsilon, select
+
+if TYPE_CHECKING:
+    import optax
+
+MAX_TRIALS = 30
+
+
+class OptimizerState(NamedTuple):
+    """A pytree of arrays, and a stored format. optax needs `value` and `grad` to be unique names."""
+
+    format: Array
+    nit: Array  # trial steps so far
+    value: Array  # at the parameters that the last update led to
+    grad: Any
+    info: Info  # of the last trial step
+    region: Region  # a radius of 0 stands for the method's first
+    filter: Filter
+    ceiling: Array
+    first_gradient: Array
+
+
+def optimizer(
+    value_fn: Callable[..., Any] | None = None, **options: Any
+) -> "optax.GradientTransformationExtraArgs":
+    """An optax transformation whose update is one accepted trust-region step.
+
+    It is used as `optax.lbfgs` is: `update(grad, state, params, value=value, grad=grad,
+    value_fn=f)`. It differentiates `value_fn` itself, so the incoming updates, `value` and `grad`
+    are not read. Further keywords go to `value_fn` if it takes them, and are otherwise ignored.
+
+    Args:
+        value_fn: `(params, **keywords) -> value`. Given here, `update` needs no keywords.
+        **options: Those of `minimize`, except `history`, `callback` and `progress`. `maxiter` caps
+            the trial steps of one update (default 30), after which the update is zero.
+    """
+    import optax  # here, because it takes longer to import than all of jmfrtr
+
+    checks.function("value_fn", value_fn, optional=True)
+    checked = checked_options(**{"maxiter": MAX_TRIALS} | options)
+    for name in ("history", "callback", "progress"):
+        if getattr(checked, name):
+            raise TypeError(f"`optimizer` has no loop for `{name}`. Read `state.info` in your own.")
+    checked = checked._replace(method=checked.method.replace(rescale=False))
+    bound_value_fn = value_fn
+
+    def init(params: Any) -> OptimizerState:
+        numbers = as_floats(split_variables(params, "params")[0])
+        layout = Layout(numbers)
+        x, zero = jnp.zeros(layout.size, layout.dtype), jnp.zeros((), layout.dtype)
+        state = OptimizerState(
+            format=jnp.int32(FORMAT),
+            nit=jnp.int32(0),
+            value=zero + jnp.inf,
+            grad=jax.tree.map(jnp.zeros_like, numbers),
+            info=blank_info(zero, zero),
+            region=Region(zero, zero),
+            filter=empty_filter(checked.method.filter_capacity, x),
+            ceiling=zero,
+            first_gradient=zero,
+        )
+        return jax.tree.map(jnp.copy, state)  # no buffer twice, so that the state can be donated
+
+    def update(
+        updates: Any,
+        state: OptimizerState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **keywords: Any,
+    ) -> tuple[Any, OptimizerState]:
+        f = bound_value_fn if value_fn is None else value_fn
+        if f is None:
+            raise TypeError("`value_fn` is missing. Pass it to `optimizer`, or to `update`.")
+        checks.function("value_fn", f)
+        if params is None:
+            raise TypeError("`params` is missing. Call `update(grads, state, params)`.")
+        numbers, others = split_variables(params, "params")
+        options = with_bounds_for(numbers, checked)
+        return compiled(_update, f, numbers, others, _taken_by(f, keywords), options, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """`optax.chain` hands every keyword to every member, so some may be meant for another."""
+    if not keywords:
+        return keywords
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}
+
+
+def _update(
+    f: Callable[..., Any],
+    numbers: Any,
+    others: Any,
+    keywords: dict[str, Any],
+    options: Options,
+    old: OptimizerState,
+) -> tuple[Any, OptimizerState]:
+    def with_keywords(function: Any) -> Any:
+        if not callable(function):
+            return function
+        return lambda *arguments: function(*arguments, **_taken_by(function, keywords))
+
+    options = options._replace(
+        hessian=with_keywords(options.hessian),
+        preconditioner=with_keywords(options.preconditioner),
+        callback=lambda x, info: info.accepted,
+    )
+    problem = make_problem(with_keywords(f), numbers, others, (), options)
+    layout, x = problem.layout, problem.layout.flatten(numbers)
+    start = blank_state(problem, x)
+    # A radius that has shrunk to nothing at one objective's minimizer would cripple the next.
+    usable = old.region.radius > epsilon(x) ** 0.5 * extent(start.watch, x)
+    start = start._replace(region=select(usable, old.region, start.region))
+    end = without_derivatives(
+        lambda: run(problem, start, after_pass=lambda _, state: _recall(state, old))
+    )
+    new = OptimizerState(
+        format=old.format,
+        nit=old.nit + end.nit,
+        value=end.point.fun.astype(layout.dtype),
+        grad=layout.unflatten_gradient(end.point.jac),
+        info=end.info._replace(fun=end.point.fun.astype(layout.dtype), grad_norm=end.grad_norm),
+        region=select(end.watch.at_floor, start.region, end.region),
+        filter=end.filter,
+        ceiling=end.ceiling.astype(layout.dtype),
+        first_gradient=end.watch.first_gradient,
+    )
+    return layout.unflatten(_change(problem, x, end.point.x)), new
+
+
+def _recall(state: State, old: OptimizerState) -> State:
+    """After the first pass, take up the filter and f_sup if the objective is the last update's.
+
+    It is if the value and the gradient's norm are as that update left them. Otherwise the step must
+    lower f, and no other batch has a say.
+    """
+    fun = state.point.fun
+    eps = max(epsilon(fun), epsilon(old.value))
+    value = fun.astype(old.value.dtype)
+    same = jnp.abs(value - old.value) <= 16 * eps * jnp.abs(value)
+    same &= jnp.abs(state.grad_norm - old.info.grad_norm) <= eps**0.5 * state.grad_norm
+    first_gradient = jnp.where(same, old.first_gradient, state.grad_norm)
+    recalled = state._replace(
+        filter=old.filter._replace(used=old.filter.used & same),
+        ceiling=jnp.where(same, old.ceiling.astype(fun.dtype), fun),
+        watch=state.watch._replace(first_gradient=first_gradient),
+    )
+    return select(state.nfev == 1, recalled, state)
+
+
+def _change(problem: Problem, old: Array, new: Array) -> Array:
+    """new - old, shortened where adding it to `old` would round to outside the box."""
+    change = problem.layout.round(jnp.where(jnp.isfinite(old), new - old, 0))
+    if problem.box is None:
+        return change
+    landing = problem.layout.round(old + change)
+    outside = landing != problem.box.project(landing)
+    return jnp.where(outside, change * (1 - 2 * problem.layout.precision()), change)

@@ -1,0 +1,176 @@
+"""Everything that stays fixed during a run, in terms of flat vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr import _derivatives as derivatives
+from jmfrtr._bounds import Box, flat_box
+from jmfrtr._derivatives import Model
+from jmfrtr._loops import vary, varying_axes
+from jmfrtr._method import Method
+from jmfrtr._objective import Traced, half_squared_norm, trace, trace_objective
+from jmfrtr._options import Options
+from jmfrtr._result import Info
+from jmfrtr._variables import Layout, join_variables
+
+
+class Problem(NamedTuple):
+    layout: Layout
+    objective: Traced
+    model: Callable[[Array, Array], Model]  # of x, and the typical size of its components
+    mode: str
+    precondition: Traced | None  # (x, v) ↦ M⁻¹v
+    box: Box | None
+    method: Method
+    gtol: Array | None
+    maxiter: Array
+    radius: Array | None
+    history: int
+    callback: Callable[[Array, Info], Array] | None
+    axes: frozenset[Any]  # of an enclosing shard_map, along which runs differ
+
+    @property
+    def mode_index(self) -> Array:
+        return jnp.int32(derivatives.MODES.index(self.mode))
+
+    def feasible(self, x: Array) -> Array:
+        """The nearest point at which f may be evaluated."""
+        return self.layout.round(x if self.box is None else self.box.project(x))
+
+    def projected(self, x: Array, gradient: Array) -> Array:
+        """The gradient without the components that a bound holds. It scales with f."""
+        return gradient if self.box is None else jnp.where(self.box.binds(x, gradient), 0, gradient)
+
+    def is_valid(self) -> Array:
+        """Whether the traced options, which could not be checked earlier, make sense."""
+        valid = jnp.bool_(True) if self.gtol is None else self.gtol >= 0
+        if self.radius is not None:
+            valid &= (self.radius > 0) & jnp.isfinite(self.radius)
+        return valid if self.box is None else valid & jnp.all(self.box.lower <= self.box.upper)
+
+
+def make_problem(
+    f: Callable[..., Any],
+    numbers: Any,
+    others: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    *,
+    residuals: bool = False,
+) -> Problem:
+    """`numbers` and `others` are the two parts of x0. The options' bounds are already checked."""
+    layout = Layout(numbers)
+    box = None if options.bounds is None else flat_box(options.bounds, layout)
+    gtol, radius = (
+        None if value is None else jnp.asarray(value).astype(layout.dtype)
+        for value in (options.gtol, options.radius)
+    )
+    maxiter = jnp.asarray(options.maxiter).astype(jnp.int32)
+
+    traced_at = functools.partial(
+        trace_objective, f, args=args, layout=layout, others=others, has_aux=options.has_aux
+    )
+    x = layout.flatten(numbers)
+    x = vary(x, varying_axes((box, gtol, radius, maxiter)))
+    function = traced_at(x, residuals=residuals)
+    # Were x to stay the same on all devices while f differs, its gradient would sum over them.
+    axes = varying_axes((x, function.output[0]))
+    if axes != varying_axes(x):
+        x = vary(x, axes)
+        function = traced_at(x, residuals=residuals)
+    objective = half_squared_norm(function) if residuals else function
+
+    def as_pytree(vector: Array) -> Any:
+        return join_variables(layout.unflatten(vector), others)
+
+    def flat_map(name: str) -> Traced | None:
+        """The option `name`, a function (x, v, *args), on vectors."""
+        given = getattr(options, name)
+
+        def mapped(x: Array, v: Array) -> Array:
+            return layout.on_vectors(lambda v: given(as_pytree(x), v, *args), name)(v)
+
+        return trace(mapped, x, x) if callable(given) else None
+
+    candidates = _candidate_models(objective, flat_map("hessian"), layout, box)
+    if residuals:
+        candidates = _gauss_newton_models(function) + candidates
+    mode, model = _choose(candidates, options.hessian, x)
+    return Problem(
+        layout=layout,
+        objective=objective,
+        model=model,
+        mode=mode,
+        precondition=flat_map("preconditioner"),
+        box=box,
+        method=options.method,
+        gtol=gtol,
+        maxiter=maxiter,
+        radius=radius,
+        history=options.history,
+        callback=options.callback and functools.partial(_asks_to_stop, options.callback, as_pytree),
+        axes=axes,
+    )
+
+
+_Candidate = tuple[str, Callable[[Array, Array], Model]]
+
+
+def _candidate_models(
+    objective: Traced, product: Traced | None, layout: Layout, box: Box | None
+) -> list[_Candidate]:
+    def exact(mode: str) -> _Candidate:
+        return mode, lambda x, size: derivatives.EXACT_MODELS[mode](objective, x)
+
+    def differences(x: Array, size: Array) -> Model:
+        settings = objective, layout.precision(), box, size
+        product = functools.partial(derivatives.difference_product, *settings)
+        return derivatives.stand_in(objective, product, x)
+
+    if product is not None:
+        return [("function", lambda x, size: derivatives.stand_in(objective, product, x))]
+    return [*map(exact, derivatives.EXACT_MODES), ("differences", differences)]
+
+
+def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:
+    return [
+        ("gauss-newton", lambda x, size: derivatives.gauss_newton(residuals, x)),
+        ("gauss-newton", lambda x, size: derivatives.gauss_newton_in_reverse(residuals, x)),
+    ]
+
+
+def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:
+    asked = "function" if callable(hessian) else hessian
+    candidates = [(mode, model) for mode, model in candidates if asked in ("auto", mode)]
+    size = jnp.ones((), x.dtype)
+    found = derivatives.first_supported(
+        ((lambda x, model=model: model(x, size)) for _, model in candidates), x
+    )
+    if isinstance(found, int):
+        return candidates[found]
+    if asked in derivatives.EXACT_MODES:
+        cause = f"`f` does not support `hessian={asked!r}`. Leave `hessian` at 'auto'."
+    else:
+        cause = "`f` has no gradient that JAX can take. Give it one with jax.custom_vjp."
+    raise TypeError(f"{cause} The error was: {found}") from found
+
+
+def _asks_to_stop(
+    callback: Callable[..., Any], as_pytree: Callable[[Array], Any], x: Array, info: Info
+) -> Array:
+    try:
+        answer = callback(as_pytree(x), info)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "`callback` is traced into the loop, so it cannot use Python's `if` or NumPy on its "
+            "arguments. Return a JAX boolean, and log with jax.debug.print or jax.debug.callback."
+        ) from error
+    answer = jnp.asarray(False if answer is None else answer)
+    if answer.shape != () or answer.dtype != bool:
+        raise TypeError(f"`callback` must return None or a boolean scalar; it returned {answer}.")
+    return answer

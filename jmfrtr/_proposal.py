@@ -1,0 +1,257 @@
+"""Steps 1 and 3 of Algorithm 2.3: stop, or choose the point to evaluate next."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr import _saddle as saddle
+from jmfrtr import _stopping as stopping
+from jmfrtr._acceptance import Verdict, usable_gradient
+from jmfrtr._bounds import Box
+from jmfrtr._box_step import restricted, solve_in_box
+from jmfrtr._lanczos import Operator, is_complete
+from jmfrtr._problem import Problem
+from jmfrtr._radius import Region
+from jmfrtr._result import RUNNING, Status
+from jmfrtr._scaling import Scaling, equilibrate
+from jmfrtr._state import State, is_running
+from jmfrtr._subproblem import Request, Solution, Step, no_step, solve_subproblem
+from jmfrtr._vectors import LinearMap, epsilon, largest, nonzero, norm, pseudo_random, select
+
+MAX_RESCALINGS = 8
+RESCALING_INTERVAL = 20
+
+
+def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict) -> State:
+    """`product` belongs to the point just evaluated, so it is of use only if `verdict.moved`."""
+    fresh = is_running(state) & verdict.moved
+    if state.scaling is not None:
+        state = _rescale(problem, state, product, fresh)
+    roughness = _roughness(problem, state)
+    if problem.gtol is None:
+        state = _heed_rounding_floor(state, roughness, fresh)
+
+    stationary = fresh & _is_stationary(problem, state)
+    stuck = fresh & state.watch.spent & ~stationary
+    poked = is_running(state) & ~verdict.moved & (state.pokes > 0)
+    stepping = is_running(state) & ~stationary & ~stuck & ~poked
+    if problem.box is not None:
+        stepping &= fresh  # a rejection changes the active set, so the model is built again
+    probing = stationary & (problem.method.saddle_probe > 0)
+    solution = _solve(problem, state, product, roughness, fresh, stepping, probing)
+    step, predicted = solution.step, solution.step.decrease
+    if problem.method.extrapolation > 1 and problem.box is None:
+        step = _extrapolated(problem, state, verdict, step)
+
+    spent, settled = _ends_here(problem, state, step, roughness, verdict)
+    trying = stepping & ~spent
+    check = saddle.next_check(problem, state, solution, probing, poked, verdict.found_way_down)
+    step = select(trying, step, select(check.pokes > 0, check.step, no_step(step.vector)))
+    predicted = jnp.where(trying, predicted, check.noise)
+    trying |= poked & verdict.found_way_down
+    status = _status(problem, state, stationary | poked, stuck, trying, check)
+    curvature = jnp.maximum(state.watch.peak_curvature, solution.krylov.matrix_norm)
+    return state._replace(
+        step=step,
+        predicted=predicted,
+        trying=trying & (status == RUNNING),
+        pokes=check.pokes,
+        krylov=solution.krylov,
+        watch=state.watch._replace(
+            spent=stepping & spent, settled=stepping & settled, peak_curvature=curvature
+        ),
+        status=status,
+        nhev=state.nhev + solution.products,
+    )
+
+
+def _scale(state: State) -> Array | float:
+    return 1.0 if state.scaling is None else state.scaling.scale
+
+
+def _is_stationary(problem: Problem, state: State) -> Array:
+    if problem.gtol is None:
+        return state.watch.settled | (state.grad_norm == 0)
+    return state.grad_norm <= problem.gtol
+
+
+def _roughness(problem: Problem, state: State) -> Array:
+    """The relative change in x that would explain the whole gradient: ‖g‖ / (‖B‖‖x‖)."""
+    x, scale = state.point.x, _scale(state)
+    gradient = scale * problem.projected(x, state.point.jac)
+    if problem.precondition is not None:
+        gradient = problem.precondition(x, gradient)
+    curvature = state.krylov.matrix_norm
+    length = largest(gradient) / nonzero(curvature)
+    return jnp.where(curvature > 0, length / stopping.extent(state.watch, x / scale), 1)
+
+
+def _heed_rounding_floor(state: State, roughness: Array, fresh: Array) -> State:
+    """Cut the radius once, or noise in the gradient would drive x far along any flat direction."""
+    eps = epsilon(roughness)
+    arrives = fresh & (roughness <= 16 * eps) & ~state.watch.at_floor
+    short = eps**0.5 * stopping.extent(state.watch, state.point.x / _scale(state))
+    if state.scaling is None:  # into the norm of a preconditioner
+        short *= nonzero(state.step.norm) / nonzero(largest(state.step.vector))
+    region = Region(jnp.minimum(state.region.radius, short), jnp.ones_like(short))
+    return state._replace(
+        region=select(arrives, region, state.region),
+        watch=state.watch._replace(at_floor=state.watch.at_floor | arrives),
+    )
+
+
+def _rescale(problem: Problem, state: State, product: LinearMap, fresh: Array) -> State:
+    """Check the scaling before a run gives up or settles, and when it is slow and stiff."""
+    assert state.scaling is not None
+    scale, checked_at, changes = state.scaling
+    x, step = state.point.x, state.step
+    along_step = jnp.abs(step.curvature) / nonzero(step.norm) / nonzero(step.norm)
+    stiff = state.trying & (along_step < epsilon(x) ** 0.5 * state.krylov.matrix_norm)
+    due = stiff & (state.nit >= checked_at + RESCALING_INTERVAL)
+    due |= state.watch.spent & (state.nit > checked_at) & (changes < MAX_RESCALINGS)
+    checks = fresh & due & (state.grad_norm > (0 if problem.gtol is None else problem.gtol))
+
+    if problem.box is not None:
+        product = restricted(Operator(product), ~problem.box.binds(x, state.point.jac)).product
+    scale, curvature, changed, products = equilibrate(product, scale, checks)
+    newton_length = norm(scale * problem.projected(x, state.point.jac)) / curvature
+    radius = jnp.fmax(state.region.radius, jnp.where(jnp.isfinite(newton_length), newton_length, 0))
+    no = jnp.bool_(False)
+    restarted = state._replace(
+        region=state.region._replace(radius=radius),
+        krylov=state.krylov._replace(matrix_norm=curvature),
+        watch=state.watch._replace(fruitless=jnp.int32(0), at_floor=no, spent=no, settled=no),
+        trying=no,  # the last step was measured in the old norm
+    )
+    checked_at = jnp.where(checks, state.nit, checked_at)
+    return select(changed, restarted, state)._replace(
+        scaling=Scaling(scale, checked_at, changes + changed.astype(jnp.int32)),
+        nhev=state.nhev + products,
+    )
+
+
+def _inner_tolerance(problem: Problem, state: State, roughness: Array) -> Array:
+    """The residual to ask of GLTR, relative to the gradient."""
+    eps, loosest = epsilon(roughness), problem.method.inner_tolerance
+    if loosest is None:
+        return jnp.full_like(roughness, eps**0.5)
+    progress = state.grad_norm / nonzero(state.watch.first_gradient)
+    tolerance = jnp.clip(progress, eps**0.5, loosest)
+    if is_complete(state.krylov):
+        return tolerance
+    # Never solve more exactly than the stop needs, or than rounding allows.
+    if problem.gtol is None:
+        enough = eps / nonzero(roughness)
+    else:
+        enough = 0.5 * problem.gtol / nonzero(state.grad_norm)
+    return jnp.maximum(tolerance, jnp.minimum(enough, 0.5))
+
+
+def _solve(
+    problem: Problem,
+    state: State,
+    product: LinearMap,
+    roughness: Array,
+    fresh: Array,
+    stepping: Array,
+    probing: Array,
+) -> Solution:
+    """One call of GLTR serves both the step and the saddle probe."""
+    method, x, scale = problem.method, state.point.x, _scale(state)
+    precondition = problem.precondition and functools.partial(problem.precondition, x)
+    operator = Operator(lambda v: scale * product(scale * v), precondition)
+    gradient, noise = scale * usable_gradient(problem, state.point), pseudo_random(x)
+    one = jnp.ones_like(roughness)
+    request = Request(
+        radius=state.region.radius,
+        convex_radius=state.region.convex_radius,
+        tolerance=_inner_tolerance(problem, state, roughness),
+        max_products=jnp.int32(method.max_lanczos),
+        fresh=fresh,
+        wanted=stepping | probing,
+        faint=0 * one,
+    )
+    request = select(probing, saddle.probe_request(request, method, x), request)
+    if problem.box is None:
+        start = jnp.where(probing, noise, gradient)
+        solution = solve_subproblem(
+            operator, start, state.krylov, request, max_lanczos=method.max_lanczos
+        )
+    else:
+        box = Box((problem.box.lower - x) / scale, (problem.box.upper - x) / scale)
+        solution = solve_in_box(
+            operator,
+            gradient,
+            box,
+            state.krylov,
+            request,
+            max_lanczos=method.max_lanczos,
+            probe=noise,
+        )
+    return solution._replace(step=solution.step._replace(vector=scale * solution.step.vector))
+
+
+def _extrapolated(problem: Problem, state: State, verdict: Verdict, newton: Step) -> Step:
+    """Lengthen a Newton step along the last step, if that one fell short.
+
+    Near a minimizer like that of tᵖ, Newton covers 1/(p - 1) of the way. The change in the Newton
+    step along the last step's line reveals p - 1.
+    """
+    last = state.step
+    before = -last.slope / nonzero(last.curvature)
+    after = -verdict.end_slope / nonzero(verdict.end_curvature)
+    multiplicity = 1 / jnp.maximum(before - after, 1 / problem.method.extrapolation)
+    extra = (multiplicity - 1) * after
+    longest = newton.norm + extra * last.norm
+    convex = (last.curvature > 0) & (verdict.end_curvature > 0) & newton.interior
+    applies = state.trying & verdict.moved & convex & (after > 0) & (multiplicity > 1)
+    extra = jnp.where(applies & (longest <= state.region.convex_radius), extra, 0)
+    vector = newton.vector + extra * last.vector
+    bend = jnp.where(extra > 0, extra * verdict.end_curvature - 2 * verdict.end_slope, 0)
+    length = longest if problem.precondition else norm(vector / _scale(state), size=newton.norm)
+    return newton._replace(
+        vector=vector,
+        norm=jnp.where(extra > 0, length, newton.norm),
+        slope=newton.slope + jnp.where(extra > 0, extra * verdict.end_slope, 0),
+        curvature=newton.curvature + extra * bend,
+    )
+
+
+def _ends_here(
+    problem: Problem, state: State, step: Step, roughness: Array, verdict: Verdict
+) -> tuple[Array, Array]:
+    """Whether the step is not worth trying, and whether x then passes for stationary."""
+    x, watch, precision = state.point.x, state.watch, problem.layout.precision()
+    if problem.gtol is not None:
+        precision = precision / 8  # an ulp may still bring the gradient below gtol
+    negligible = stopping.is_negligible(watch, step, x, precision, _scale(state))
+    if problem.box is not None:
+        arrives = problem.box.touches(x + step.vector) & ~problem.box.touches(x)
+        negligible &= ~jnp.any(arrives)
+    # A first radius that is tiny beside x has yet to be refuted.
+    collapsed = negligible & (step.interior | ((state.nit > 0) & ~state.info.accepted))
+    broken = ~jnp.isfinite(step.norm)
+    if problem.gtol is not None:
+        return collapsed | broken | (watch.fruitless >= stopping.LONG_PATIENCE), jnp.bool_(False)
+    eps = epsilon(roughness)
+    near = roughness <= eps**0.5
+    patience = jnp.where(near, stopping.SHORT_PATIENCE, stopping.LONG_PATIENCE)
+    spent = collapsed | broken | (watch.fruitless >= patience)
+    near &= problem.method.saddle_probe > 0 or ~step.nonconvex
+    return spent, (negligible & step.interior) | (spent & near & ~watch.plunged)
+
+
+def _status(
+    problem: Problem,
+    state: State,
+    stationary: Array,
+    stuck: Array,
+    trying: Array,
+    check: saddle.Check,
+) -> Array:
+    failure = jnp.where(state.watch.plunged, int(Status.UNBOUNDED), int(Status.STALLED))
+    checked = stationary & (check.pokes == 0)
+    status = jnp.where(trying & (state.nit >= problem.maxiter), int(Status.MAXITER), state.status)
+    status = jnp.where(checked, int(Status.CONVERGED), status)
+    return jnp.where(stuck | (checked & check.refuted), failure, status).astype(jnp.int32)

@@ -1,0 +1,174 @@
+"""What a run reports."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmfrtr._derivatives import MODES
+from jmfrtr._variables import join_variables, reveal_static
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    MAXITER = 1
+    STALLED = 2
+    NONFINITE = 3
+    UNBOUNDED = 4
+    STOPPED = 5
+
+
+RUNNING = -1
+
+_MESSAGES = {
+    Status.CONVERGED: "The stopping test holds at x.",
+    Status.MAXITER: (
+        "The iteration limit came before the stopping test held. Raise `maxiter`, go on from "
+        "`result.x`, or set a looser `gtol`."
+    ),
+    Status.STALLED: (
+        "No step makes progress, and the stopping test does not hold. Check f for a kink, a jump, "
+        "the edge of its domain or a wrong custom gradient at x. If f is smooth there, loosen "
+        "`gtol` or use float64."
+    ),
+    Status.NONFINITE: (
+        "The start, or the value or gradient there, is NaN or infinite, or a traced option is "
+        "invalid (such as a lower bound above its upper bound). Start inside the domain of f, and "
+        "check the data in `args`."
+    ),
+    Status.UNBOUNDED: (
+        "f keeps falling as x runs away, or falls to minus infinity. Check the sign of f, or add "
+        "`bounds` or a penalty."
+    ),
+    Status.STOPPED: "The callback returned True. To go on, start again from `result.x`.",
+}
+
+
+class Info(NamedTuple):
+    """One iteration."""
+
+    fun: Array  # after the iteration
+    grad_norm: Array  # after the iteration; projected, if there are bounds
+    radius: Array  # the bound on this iteration's step
+    step_norm: Array
+    ratio: Array  # ρ (2.9)
+    weighted_ratio: Array  # ρ̂ (2.7); ρ after a rejection
+    accepted: Array
+    nonconvex: Array
+    filter_size: Array
+
+
+def blank_info(fun: Array, zero: Array) -> Info:
+    no = jnp.bool_(False)
+    return Info(fun, zero, zero, zero, zero, zero, no, no, jnp.int32(0))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """The outcome of a run, or of a batch of runs. A pytree of arrays.
+
+    Attributes:
+        x: The minimizer, shaped like x0. After a failure, the best point seen.
+        fun: The value at x.
+        jac: The gradient at x, as `jax.grad` gives it.
+        aux: What f returned beside its value at x, or None.
+        status: A `Status`, as an integer.
+        nit: Iterations, which are trial steps.
+        nfev: Values of f computed.
+        njev: Gradients computed.
+        nhev: Hessian products computed.
+        history: None, or an `Info` of arrays with a row for each recorded iteration.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+    history: Info | None
+    _mode: Array = dataclasses.field(repr=False)
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def hessian_mode(self) -> str:
+        """How Hessian products were taken. Outside `jit` only."""
+        return MODES[self._on_host("_mode", "hessian_mode").flat[0]]
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next. Outside `jit` only."""
+        status = self._on_host("status", "message")
+        if status.ndim == 0:
+            return _describe(int(status))
+        codes, counts = np.unique(status, return_counts=True)
+        return "\n".join(
+            f"{count} of {status.size} {_describe(int(code))}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def _on_host(self, field: str, asked: str) -> np.ndarray:
+        value = getattr(self, field)
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError(
+                f"`Result.{asked}` is text, which a traced function cannot make. Return the result "
+                "and read it outside; inside, use `status`."
+            )
+        return np.asarray(value)
+
+    def __str__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or np.size(self.status) == 0:
+            return repr(self)
+        lines = [self.message]
+        if np.ndim(self.status) == 0:
+            with np.printoptions(threshold=8, edgeitems=3, precision=6):
+                x = str(jax.tree.map(_Shown, self.x))
+            lines += [f"  fun: {float(self.fun):.9g}", f"    x: {_shortened(x)}"]
+        else:
+            lines.append(f"  fun: {_span(self.fun)}")
+        counts = (
+            f"{name} {_span(getattr(self, name))}" for name in ("nit", "nfev", "njev", "nhev")
+        )
+        return "\n".join([*lines, f" work: {', '.join(counts)} ({self.hessian_mode})"])
+
+
+def with_others(result: Result, others: Any) -> Result:
+    """Put back the leaves of x0 and of aux that are not numbers."""
+    if others is None and result.aux is None:
+        return result
+    x = join_variables(result.x, others)
+    return dataclasses.replace(result, x=x, aux=reveal_static(result.aux))
+
+
+class _Shown:
+    """A leaf that prints without its type."""
+
+    def __init__(self, leaf: Any) -> None:
+        self.leaf = leaf
+
+    def __repr__(self) -> str:
+        return " ".join(str(self.leaf).split())
+
+
+def _describe(code: int) -> str:
+    return f"{Status(code).name}: {_MESSAGES[Status(code)]}"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 200 else text[:197] + "..."
+
+
+def _span(values: Array) -> str:
+    low, high = np.fmin.reduce(np.ravel(values)), np.fmax.reduce(np.ravel(values))
+    return f"{low:.9g}" if low == high else f"{low:.9g} to {high:.9g}"

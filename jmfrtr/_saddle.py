@@ -1,0 +1,81 @@
+"""Before success is reported: is the stationary point a minimizer?
+
+A Lanczos run from a pseudo-random vector finds the direction of least curvature. If that curvature
+is negative, or too small to tell, f itself is tried a few times along it. Such a poke is not an
+iteration; one that finds a lower point becomes the next trial step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr import _stopping as stopping
+from jmfrtr._acceptance import usable_gradient
+from jmfrtr._method import Method
+from jmfrtr._problem import Problem
+from jmfrtr._state import State
+from jmfrtr._subproblem import Request, Solution, Step
+from jmfrtr._vectors import dot, epsilon, largest, nonzero, select
+
+# Pokes come in pairs of opposite sign, each pair shorter than the last.
+FIRST_POKE = 0.1
+POKE_SHRINK = 0.125
+POKES_IF_FLAT = 4
+POKES_IF_NEGATIVE = 32
+
+
+class Check(NamedTuple):
+    step: Step
+    noise: Array  # the decrease along the step that rounding in the gradient could fake
+    pokes: Array  # left, this one included
+    refuted: Array  # the curvature is negative, whatever the pokes find
+
+
+def probe_request(request: Request, method: Method, x: Array) -> Request:
+    """Solve Bs = z for a faint random z.
+
+    The residual keeps z's share of every direction of negative curvature, about 1/√n each. So once
+    it is well below that, there is no such direction.
+    """
+    one = jnp.ones((), x.dtype)
+    return request._replace(
+        radius=one,
+        convex_radius=one,
+        tolerance=one * (0.02 * x.size**-0.5),
+        max_products=jnp.int32(min(method.saddle_probe, method.max_lanczos)),
+        faint=one * epsilon(x) ** 0.5,
+    )
+
+
+def next_check(
+    problem: Problem, state: State, probe: Solution, probing: Array, poked: Array, repeat: Array
+) -> Check:
+    """The first poke after a probe, the next after one that failed, or a `repeat`."""
+    x, eps = state.point.x, epsilon(state.grad_norm)
+    extent, size = stopping.extent(state.watch, x), probe.krylov.matrix_norm
+    least = probe.step.curvature / nonzero(probe.step.norm) / nonzero(probe.step.norm)
+    # A symmetry of f, such as a rotation, shows a curvature of about ‖g‖/‖x‖ near a minimizer.
+    slack = 0 if problem.gtol is None else state.grad_norm / jnp.maximum(extent, 1)
+    negative = least < -(eps**0.5) * size - slack
+    flat = (
+        least <= eps**0.5 * jnp.maximum(size, state.watch.peak_curvature)
+    ) | ~probe.step.interior
+    if problem.gtol is not None:
+        flat &= state.grad_norm == 0
+    pokes = jnp.where(negative, POKES_IF_NEGATIVE, jnp.where(flat, POKES_IF_FLAT, 0))
+    left = jnp.where(repeat, state.pokes, state.pokes - 1)
+    pokes = jnp.where(probing & (probe.step.norm > 0), pokes, jnp.where(poked, left, 0))
+
+    first = probe.step._replace(nonconvex=negative)
+    first_factor = FIRST_POKE * extent / nonzero(largest(first.vector))
+    factor = jnp.where(repeat, 1.0, jnp.where(pokes % 2 == 0, -POKE_SHRINK, -1.0)).astype(x.dtype)
+    step = select(probing, first, state.step).scaled(jnp.where(probing, first_factor, factor))
+    gradient = problem.projected(x, usable_gradient(problem, state.point))
+    step = step._replace(slope=dot(gradient, step.vector))
+
+    noise = 16 * eps * size * step.norm * (step.norm * (extent / nonzero(largest(step.vector))))
+    refuted = poked & state.step.nonconvex & (problem.gtol is None)
+    if problem.box is not None:  # the direction may lead out of the box on both sides
+        refuted &= ~jnp.any(problem.box.touches(x) & (state.step.vector != 0))
+    return Check(step, noise, pokes.astype(jnp.int32), refuted)

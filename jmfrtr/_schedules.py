@@ -1,0 +1,94 @@
+"""Ways to run many starts through the one iteration."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._iteration import advance, run
+from jmfrtr._loops import while_loop
+from jmfrtr._problem import Problem
+from jmfrtr._state import Outcome, State, basis_rows, blank_state, is_running, outcome
+from jmfrtr._vectors import select
+
+# Told which starts have just finished: their indices, and a mask.
+Report = Callable[[Array, Array], None]
+
+CPU_LANES = 128
+CPU_LARGEST_BATCHED = 16
+ACCELERATOR_ENTRIES = 2**27
+
+
+def default_lanes(problem: Problem) -> int:
+    """On a CPU, lanes pay only while an operation costs less than launching it."""
+    n = problem.layout.size
+    if jax.default_backend() == "cpu":
+        return CPU_LANES if n <= CPU_LARGEST_BATCHED else 1
+    entries_per_lane = n * (basis_rows(n, problem.method.max_lanczos) + 64)
+    return max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16))
+
+
+def run_starts(problem: Problem, starts: Array, lanes: int, report: Report | None) -> Outcome:
+    lanes = min(lanes, len(starts))
+    if lanes == 1:
+        return _one_by_one(problem, starts, report)
+    return _refilling(problem, starts, lanes, report)
+
+
+def _one_by_one(problem: Problem, starts: Array, report: Report | None) -> Outcome:
+    def solve(numbered: tuple[Array, Array]) -> Outcome:
+        index, x0 = numbered
+        end = run(problem, blank_state(problem, x0))
+        if report is not None:
+            report(index, ~is_running(end))
+        return outcome(end)
+
+    return lax.map(solve, (jnp.arange(len(starts), dtype=jnp.int32), starts))
+
+
+class _Pool(NamedTuple):
+    states: State
+    indices: Array  # of the start in each lane; past the last start in an idle lane
+    issued: Array
+    outcomes: Outcome
+
+
+def _refilling(problem: Problem, starts: Array, lanes: int, report: Report | None) -> Outcome:
+    """All lanes take a pass together, and a lane that has finished takes the next start."""
+    count = len(starts)
+
+    def restart(old: State, x0: Array, where: Array) -> State:
+        # The large buffers are masked or overwritten before use, so they need no clearing.
+        new = blank_state(problem, x0)
+        new = new._replace(
+            krylov=new.krylov._replace(basis=old.krylov.basis),
+            filter=new.filter._replace(entries=old.filter.entries),
+        )
+        return select(where, new, old)
+
+    def one_pass(pool: _Pool) -> _Pool:
+        states = jax.vmap(functools.partial(advance, problem))(pool.states)
+        finished = ~is_running(states) & (pool.indices < count)
+        if report is not None:
+            report(pool.indices, finished)
+        rows = jnp.where(finished, pool.indices, count)
+        outcomes = jax.tree.map(
+            lambda kept, new: kept.at[rows].set(new, mode="drop"),
+            pool.outcomes,
+            jax.vmap(outcome)(states),
+        )
+        turn = jnp.cumsum(finished, dtype=jnp.int32)
+        indices = jnp.where(finished, pool.issued + turn - 1, pool.indices)
+        next_starts = starts.at[indices].get(mode="clip")
+        states = jax.vmap(restart)(states, next_starts, finished & (indices < count))
+        return _Pool(states, indices, pool.issued + turn[-1], outcomes)
+
+    states = jax.vmap(functools.partial(blank_state, problem))(starts[:lanes])
+    outcomes = jax.tree.map(
+        lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), jax.vmap(outcome)(states)
+    )
+    pool = _Pool(states, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes), outcomes)
+    return while_loop(lambda pool: jnp.any(pool.indices < count), one_pass, pool).outcomes

@@ -1,0 +1,221 @@
+"""GLTR: minimize the model (2.1) within the trust region (2.2), over a growing Krylov space."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr import _lanczos as lanczos
+from jmfrtr import _tridiagonal as tridiagonal
+from jmfrtr._conjugate_gradients import Iterate, conjugate_gradients
+from jmfrtr._lanczos import Frontier, Krylov, Operator
+from jmfrtr._loops import over_lanes, while_loop
+from jmfrtr._tridiagonal import Factors, Tridiagonal
+from jmfrtr._vectors import dot, epsilon, matmul, nonzero, norm, row
+
+
+class Request(NamedTuple):
+    """What to solve, and how exactly."""
+
+    radius: Array
+    convex_radius: Array  # the radius for as long as no negative curvature is met
+    tolerance: Array  # on the residual, relative to the gradient
+    max_products: Array
+    fresh: Array  # build a new Krylov space; otherwise reuse the old one, at no product
+    wanted: Array  # false in lanes that have finished
+    # If positive, the gradient counts as this share of ‖B‖Δ. So small a gradient makes the step
+    # follow the least curvature.
+    faint: Array
+
+
+class Step(NamedTuple):
+    vector: Array
+    norm: Array
+    slope: Array  # gᵀs
+    curvature: Array  # sᵀBs
+    interior: Array
+    nonconvex: Array
+
+    @property
+    def decrease(self) -> Array:
+        """m(0) - m(s)."""
+        return -self.slope - 0.5 * self.curvature
+
+    def scaled(self, factor: Array) -> "Step":
+        return self._replace(
+            vector=factor * self.vector,
+            norm=jnp.abs(factor) * self.norm,
+            slope=factor * self.slope,
+            curvature=factor * (factor * self.curvature),
+        )
+
+
+class Solution(NamedTuple):
+    step: Step
+    krylov: Krylov
+    multiplier: Array
+    products: Array
+
+
+class _Progress(NamedTuple):
+    k: Array
+    krylov: Krylov
+    frontier: Frontier
+    multiplier: Array
+    factors: Factors
+    products: Array
+    growing: Array  # another product is wanted
+    stale: Array  # the multiplier does not fit the matrix
+
+
+def no_step(like: Array) -> Step:
+    zero, no = jnp.zeros((), like.dtype), jnp.bool_(False)
+    return Step(jnp.zeros_like(like), zero, zero, zero, no, no)
+
+
+def solve_subproblem(
+    operator: Operator, gradient: Array, krylov: Krylov, request: Request, *, max_lanczos: int
+) -> Solution:
+    """Solve the subproblem. `max_lanczos` is a bound on `request.max_products` known at tracing."""
+    rows = len(krylov.basis)
+    continues = not lanczos.is_complete(krylov) and max_lanczos > rows
+    progress = _grow_space(operator, gradient, krylov, request)
+    krylov, sweep = progress.krylov, progress.factors.sweep
+    radius, unit = _units(krylov, request)
+    matrix = _in_units(krylov.matrix, unit)
+
+    h = tridiagonal.back_substitute(matrix, progress.factors.pivots, progress.factors.residuals)
+    vector, squared, descent = matmul(h, krylov.basis), dot(h, h), h[0]
+    curvature = descent - progress.multiplier * squared  # from (T + λI)h = e₁
+    interior, nonconvex, products = progress.multiplier == 0, krylov.nonconvex, progress.products
+
+    if continues:
+        full = request.fresh & interior & (products == rows) & (products < request.max_products)
+        running = full & (matrix.size == rows) & (sweep.residual > request.tolerance)
+        start = _hand_over(progress, matrix, vector, squared, descent, running)
+        end = conjugate_gradients(operator, start, unit, request.tolerance, request.max_products)
+        vector, squared, descent, products = end.step, end.step_squared, end.descent, end.products
+        curvature = jnp.where(running, end.curvature, curvature)
+        interior, nonconvex = interior & end.interior, nonconvex | end.nonconvex
+
+    length = jnp.sqrt(squared)
+    if not lanczos.is_complete(krylov) and operator.precondition is None:
+        length = norm(vector, size=length)  # the basis may have lost its orthogonality
+    pull = 1 / jnp.maximum(length, 1)
+    value_unit = krylov.gradient_norm * radius
+    step = Step(
+        vector=(pull * radius) * vector,
+        norm=pull * radius * length,
+        slope=-pull * descent * value_unit,
+        curvature=pull**2 * curvature * value_unit,
+        interior=interior,
+        nonconvex=nonconvex,
+    )
+    return Solution(step, krylov, progress.multiplier * unit, products)
+
+
+def _units(krylov: Krylov, request: Request) -> tuple[Array, Array]:
+    """The units of length and of curvature."""
+    radius = jnp.where(krylov.nonconvex, request.radius, request.convex_radius)
+    # Cutting a radius of vastly many Cauchy steps keeps T/unit finite.
+    least_unit = krylov.matrix_norm * float(jnp.finfo(radius.dtype).tiny) ** 0.75
+    unit = krylov.gradient_norm / radius
+    radius = jnp.where(unit < least_unit, krylov.gradient_norm / nonzero(least_unit), radius)
+    return radius, nonzero(jnp.maximum(unit, least_unit))
+
+
+def _in_units(matrix: Tridiagonal, unit: Array) -> Tridiagonal:
+    return Tridiagonal(matrix.alpha / unit, matrix.beta / unit, matrix.size)
+
+
+def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Request) -> _Progress:
+    """Take Lanczos steps until the residual β·h_last is small.
+
+    The multiplier only grows with the space. It is sought again only when h outgrows the region,
+    so interior steps, which are conjugate-gradient steps, need no scalar loop.
+    """
+    limit = jnp.minimum(request.max_products, len(krylov.basis))
+    slack = jnp.clip(request.tolerance, 8 * epsilon(gradient), 0.1)
+
+    def add_vector(old: _Progress) -> _Progress:
+        k = old.k
+        _, unit = _units(old.krylov, request)
+        krylov, frontier, open_ended = lanczos.extend(
+            operator, old.krylov, old.frontier, k, unit, old.growing
+        )
+        faint_norm = request.faint * request.radius * krylov.matrix_norm
+        dims = (k == 0) & old.growing & (faint_norm > 0)
+        krylov = krylov._replace(gradient_norm=jnp.where(dims, faint_norm, krylov.gradient_norm))
+
+        _, unit = _units(krylov, request)
+        added = old.growing & (krylov.matrix.size > k)
+        shifted = row(krylov.matrix.alpha, k) / unit + old.multiplier
+        factors = tridiagonal.add_row(old.factors, k, shifted, frontier.beta / unit, added)
+        # The first negative curvature changes the radius, and with it the units.
+        turned = krylov.nonconvex & ~old.krylov.nonconvex
+        stale = old.stale | turned | (added & ~tridiagonal.fits(factors.sweep, slack))
+        unsolved = stale | (factors.sweep.residual > request.tolerance)
+        return _Progress(
+            k=k + 1,
+            krylov=krylov,
+            frontier=frontier,
+            multiplier=jnp.where(turned, old.multiplier * shrinkage, old.multiplier),
+            factors=factors,
+            products=old.products + old.growing.astype(jnp.int32),
+            growing=open_ended & unsolved & (k + 1 < limit),
+            stale=stale,
+        )
+
+    def can_add(progress: _Progress) -> Array:
+        must_wait = progress.growing & progress.stale
+        return over_lanes(progress.growing) & ~over_lanes(must_wait)
+
+    def grow_then_fit(progress: _Progress) -> _Progress:
+        progress = while_loop(can_add, add_vector, progress)
+        matrix = _in_units(progress.krylov.matrix, _units(progress.krylov, request)[1])
+        multiplier, factors = tridiagonal.find_multiplier(
+            matrix, progress.multiplier, progress.factors, slack, progress.stale
+        )
+        return progress._replace(
+            multiplier=multiplier,
+            factors=factors,
+            growing=progress.growing & (factors.sweep.residual > request.tolerance),
+            stale=jnp.zeros_like(progress.stale),
+        )
+
+    shrinkage = request.radius / request.convex_radius
+    growing, reusing = request.wanted & request.fresh, request.wanted & ~request.fresh
+    krylov, frontier = lanczos.begin(operator, gradient, krylov, growing)
+    zero, factors = jnp.zeros_like(request.radius), tridiagonal.no_rows(krylov.matrix.alpha)
+    start = _Progress(jnp.int32(0), krylov, frontier, zero, factors, jnp.int32(0), growing, reusing)
+    return while_loop(lambda p: over_lanes(p.growing | p.stale), grow_then_fit, start)
+
+
+def _hand_over(
+    progress: _Progress,
+    matrix: Tridiagonal,
+    step: Array,
+    step_squared: Array,
+    descent: Array,
+    running: Array,
+) -> Iterate:
+    """The conjugate-gradient iterate that equals a full, interior Lanczos solve."""
+    sweep, frontier = progress.factors.sweep, progress.frontier
+    y, pivots = sweep.residual, progress.factors.pivots
+    last_beta = jnp.where(jnp.arange(pivots.size) == pivots.size - 1, matrix.beta, 0)
+    tail = tridiagonal.back_substitute(matrix, pivots, last_beta)
+    return Iterate(
+        step=step,
+        residual=y * (frontier.vector if frontier.dual is None else frontier.dual),
+        direction=y * (frontier.vector + matmul(tail, progress.krylov.basis)),
+        residual_squared=y**2,
+        step_squared=step_squared,
+        overlap=y**2 * sweep.log_slope / 2,
+        direction_squared=y**2 * (1 + sweep.factor**2 * sweep.pivot_slope),
+        descent=descent,
+        curvature=descent,
+        products=progress.products,
+        interior=jnp.bool_(True),
+        nonconvex=jnp.bool_(False),
+        running=running,
+    )
