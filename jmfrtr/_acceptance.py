@@ -64,7 +64,9 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
     )
     weighted = radii.weighted_ratio(ratio, actual, end_slope, end_curvature, method)
     weighted = jnp.where(accepted, weighted, ratio)
-    region = radii.next_region(state.region, accepted, weighted, step.norm, method)
+    credited = method.linear_credit & (step.curvature < 0)
+    rating = jnp.where(credited, jnp.maximum(weighted, ratio), weighted)
+    region = radii.next_region(state.region, accepted, rating, step.norm, method)
     region = select(state.trying, region, state.region)
     region = select(escapes, Region(10 * step.norm, jnp.ones_like(ratio)), region)
 
@@ -74,14 +76,17 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
     gain = _difference(state.best.fun, trial.fun, x)
     is_best = starting | (finite & ((gain > 0) | (moved & (gain == 0))))
 
+    noisy = stopping.is_noisy(step, end_slope, end_curvature)
+    as_predicted = ~noisy & (jnp.abs(ratio - 1) < 0.5) & (decrease.by_values > decrease.noise)
     watch = stopping.note_step(
         state.watch,
-        fell=starting | escapes | (accepted & (gain > decrease.noise)),
+        fell=starting | escapes | (accepted & (as_predicted | (gain > decrease.noise))),
         grad_norm=grad_norm,
-        doubtful=state.trying & (~accepted | stopping.is_noisy(step, end_slope, end_curvature)),
+        doubtful=state.trying & (~accepted | noisy),
     )._replace(
         widest=jnp.where(moved, jnp.maximum(state.watch.widest, size), state.watch.widest),
         first_gradient=jnp.maximum(state.watch.first_gradient, jnp.where(starting, grad_norm, 0)),
+        escaping=escapes | (state.watch.escaping & ~(accepted & step.interior)),
         plunged=jnp.where(state.trying, trial.fun == -jnp.inf, state.watch.plunged),
     )
     info = Info(

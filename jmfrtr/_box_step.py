@@ -50,9 +50,8 @@ def restricted(operator: Operator, free: Array) -> Operator:
     def masked(linear: LinearMap) -> LinearMap:
         return lambda v: jnp.where(free, linear(jnp.where(free, v, 0)), 0)
 
-    return Operator(
-        masked(operator.product), operator.precondition and masked(operator.precondition)
-    )
+    precondition = operator.precondition and masked(operator.precondition)
+    return operator._replace(product=masked(operator.product), precondition=precondition)
 
 
 def _projected_search(

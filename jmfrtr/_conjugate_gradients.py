@@ -17,11 +17,13 @@ from jmfrtr._vectors import dot, nonzero
 class Iterate(NamedTuple):
     step: Array  # s
     residual: Array  # r = -(g + Bs)
-    direction: Array  # p
+    direction: Array  # the last p
+    preconditioned: Array | None  # M⁻¹r
+    ratio: Array  # the next p is M⁻¹r + ratio·p; forming it first spares XLA a copy of p
     residual_squared: Array  # rᵀM⁻¹r
     step_squared: Array  # sᵀMs
-    overlap: Array  # sᵀMp
-    direction_squared: Array  # pᵀMp
+    overlap: Array  # sᵀMp, for the next p
+    direction_squared: Array  # pᵀMp, for the next p
     descent: Array  # -gᵀs
     curvature: Array  # sᵀBs
     products: Array
@@ -34,8 +36,10 @@ def conjugate_gradients(
     operator: Operator, start: Iterate, unit: Array, tolerance: Array, max_products: Array
 ) -> Iterate:
     def iterate(old: Iterate) -> Iterate:
-        product = operator.product(old.direction)
-        curvature = dot(old.direction, product) / unit
+        z = old.residual if old.preconditioned is None else old.preconditioned
+        direction = z + old.ratio * old.direction
+        product = operator.product(direction)
+        curvature = dot(direction, product) / unit
         finite = jnp.isfinite(curvature)
         room = jnp.maximum(1 - old.step_squared, 0)
         root = jnp.sqrt(old.overlap**2 + old.direction_squared * room)
@@ -51,9 +55,11 @@ def conjugate_gradients(
         moved_overlap = old.overlap + length * old.direction_squared
         going = finite & ~leaves & (residual_squared > tolerance**2)
         return Iterate(
-            step=old.step + length * old.direction,
+            step=old.step + length * direction,
             residual=residual,
-            direction=z + ratio * old.direction,
+            direction=direction,
+            preconditioned=None if operator.precondition is None else z,
+            ratio=ratio,
             residual_squared=residual_squared,
             step_squared=old.step_squared + length * (old.overlap + moved_overlap),
             overlap=ratio * moved_overlap,

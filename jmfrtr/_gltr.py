@@ -81,7 +81,8 @@ def _gltr(
 
     def solve(start: Array, tolerance: Array, faint: Array) -> Solution:
         yes, limit = jnp.bool_(True), jnp.int32(max_lanczos)
-        request = Request(radius, radius, tolerance, limit, yes, jnp.any(start != 0), faint)
+        wanted = jnp.any(start != 0)
+        request = Request(radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, faint)
         krylov = empty_krylov(rows, start)
         return solve_subproblem(operator, start, krylov, request, max_lanczos=max_lanczos)
 
@@ -89,10 +90,10 @@ def _gltr(
     noise = vary(pseudo_random(gradient), varying_axes(gradient))
     probe = solve(noise, jnp.full_like(fine, 1e-3 * gradient.size**-0.5), fine)
     step, value, multiplier = _complete_hard_case(operator, gradient, radius, main, probe)
-    # A gradient or product that is not finite must not pass for a solved problem.
-    value = jnp.where(jnp.isfinite(norm(gradient)), value, jnp.nan)
+    # Lanczos passes over a product that is not finite. That must not look like a solved problem.
+    value = jnp.where(jnp.isfinite(norm(gradient) + norm(operator.product(step))), value, jnp.nan)
     nonconvex = main.step.nonconvex | probe.step.nonconvex
-    products = main.products + probe.products + int(preconditioner is not None)
+    products = main.products + probe.products + 1 + int(preconditioner is not None)
     return GLTRResult(layout.unflatten(step), value, multiplier, nonconvex, products)
 
 

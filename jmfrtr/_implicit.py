@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jmfrtr import _derivatives as derivatives
 from jmfrtr._bounds import Box
+from jmfrtr._kernels import in_few_kernels
 from jmfrtr._linear_solve import solve_symmetric
 from jmfrtr._loops import vary, varying_axes
 from jmfrtr._objective import trace
@@ -33,7 +34,7 @@ def _frozen(arrays: list[Any]) -> list[Any]:
 
 def without_derivatives(compute: Callable[[], Tree]) -> Tree:
     """Call `compute` with all that it closes over held constant, so that no loop is unrolled."""
-    traced = trace(compute)
+    traced = trace(lambda: in_few_kernels(compute))
     return traced.call(_frozen(traced.constants))
 
 

@@ -14,6 +14,7 @@ class Operator(NamedTuple):
 
     product: LinearMap
     precondition: LinearMap | None = None
+    is_costly: bool = False  # a product costs more than a pass over the basis
 
 
 class Krylov(NamedTuple):
@@ -44,9 +45,14 @@ def empty_krylov(rows: int, like: Array) -> Krylov:
 
 
 def is_complete(krylov: Krylov) -> bool:
-    """Whether the basis can span the whole space. Such a basis is reorthogonalised."""
+    """Whether the basis can span the whole space."""
     rows, n = krylov.basis.shape
     return rows >= n
+
+
+def _reorthogonalises(operator: Operator, krylov: Krylov) -> bool:
+    """Without that, Lanczos finds the largest curvatures again and again."""
+    return is_complete(krylov) or operator.is_costly
 
 
 def _normalise(
@@ -70,7 +76,7 @@ def begin(
     zero = jnp.zeros_like(length)
     matrix = krylov.matrix._replace(size=jnp.int32(0))
     emptied = Krylov(krylov.basis, matrix, length, zero, jnp.bool_(False))
-    keeps_duals = dual is not None and is_complete(krylov)
+    keeps_duals = dual is not None and _reorthogonalises(operator, krylov)
     dual_basis = jnp.zeros_like(krylov.basis) if keeps_duals else None
     frontier = Frontier(vector, dual, jnp.zeros_like(vector), dual_basis, zero, zero)
     return select(where, emptied, krylov), frontier
@@ -92,7 +98,7 @@ def extend(
     product = operator.product(q)
     alpha = dot(q, product)
     rest = alpha * dual - frontier.beta * frontier.previous_dual - product
-    if is_complete(krylov):
+    if _reorthogonalises(operator, krylov):
         overlap = jnp.where(jnp.arange(len(basis), dtype=jnp.int32) <= k, matmul(basis, rest), 0)
         rest -= matmul(overlap, basis if dual_basis is None else dual_basis)
     local_norm = jnp.abs(alpha) + frontier.beta

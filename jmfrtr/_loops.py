@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._kernels import in_few_kernels
 from jmfrtr._vectors import Tree
 
 
@@ -44,4 +45,8 @@ def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
 def while_loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`lax.while_loop`, with constants in the carry marked as varying like the rest of it."""
     axes = varying_axes(start)
-    return lax.while_loop(condition, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+    def step(carry: Tree) -> Tree:
+        return in_few_kernels(lambda carry: vary(body(carry), axes), carry, is_body=True)
+
+    return lax.while_loop(condition, step, vary(start, axes))

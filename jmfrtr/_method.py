@@ -27,11 +27,14 @@ class Method:
         always_add: Add every gradient that the filter accepts, not only those with ρ < η₁.
         inner_tolerance: The loosest relative residual of a subproblem, which tightens as the
             gradient falls. None solves every subproblem to √ε.
+        truncation: End a solve on the boundary once further products promise less than this share
+            of the model's decrease.
         ceiling_at_start: Begin with f_sup = f(x0), which scaling or shifting f does not affect.
         rounding_guard: Measure a decrease by the gradients where rounding in f hides it.
         radius_from_step: Shrink and grow the radius from the step's length.
         long_steps: On a convex model, allow steps of up to this many radii.
         extrapolation: The most by which to lengthen Newton steps that keep falling short.
+        linear_credit: Hold a step along negative curvature only to the linear part of the model.
         rescale: Equilibrate the variables when the Hessian proves badly scaled.
         saddle_probe: The most products spent looking for negative curvature before success is
             reported. 0 does not look.
@@ -50,11 +53,13 @@ class Method:
     margin_per_entry: bool = False
     always_add: bool = True
     inner_tolerance: float | None = None
+    truncation: float = 0.0
     ceiling_at_start: bool = False
     rounding_guard: bool = False
     radius_from_step: bool = False
     long_steps: float = 1.0
     extrapolation: float = 1.0
+    linear_credit: bool = False
     rescale: bool = False
     saddle_probe: int = 0
 
@@ -73,6 +78,7 @@ class Method:
             self._require("initial_radius", "(", 0, math.inf, ")")
         if self.inner_tolerance is not None:
             self._require("inner_tolerance", "(", 0, 1, ")")
+        self._require("truncation", "[", 0, 1, ")")
         if self.eta1 >= self.eta2:
             raise ValueError(f"`eta1` must be below `eta2`; got {self.eta1} and {self.eta2}.")
 
@@ -99,12 +105,14 @@ TUNED = Method(
     filter_capacity=4,
     initial_radius=None,
     always_add=False,
-    inner_tolerance=0.01,
+    inner_tolerance=0.1,
+    truncation=0.3,
     ceiling_at_start=True,
     rounding_guard=True,
     radius_from_step=True,
     long_steps=1000.0,
     extrapolation=3.0,
+    linear_credit=True,
     rescale=True,
     saddle_probe=50,
 )

@@ -1,11 +1,13 @@
 """The user's function, traced once and checked."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jmfrtr._variables import Layout, hide_static, join_variables, split_variables
 from jmfrtr._vectors import dot
@@ -17,6 +19,7 @@ class Traced(NamedTuple):
     call: Callable[..., Any]
     constants: list[Any]
     output: Any  # shapes and dtypes
+    work: int  # a rough count of the arithmetic in one call
 
     def __call__(self, *arguments: Array) -> Any:
         return self.call(self.constants, *arguments)
@@ -30,7 +33,21 @@ def trace(function: Callable[..., Any], *arguments: Array) -> Traced:
     def call(constants: list[Any], *arguments: Array) -> Any:
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *arguments))
 
-    return Traced(call, list(closed.consts), output)
+    return Traced(call, list(closed.consts), output, _work(jaxpr))
+
+
+def _work(jaxpr: Jaxpr) -> int:
+    total = 0
+    for equation in jaxpr.eqns:
+        sizes = [getattr(v.aval, "size", 1) for v in (*equation.invars, *equation.outvars)]
+        if inner := list(jaxprs_in_params(equation.params)):
+            trips = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
+            total += trips * sum(map(_work, inner))
+        elif equation.primitive.name in ("dot_general", "conv_general_dilated"):
+            total += math.isqrt(math.prod(sizes))  # √(ab·bc·ac) = abc
+        else:
+            total += max(sizes, default=0)
+    return total
 
 
 def trace_objective(
@@ -67,7 +84,7 @@ def half_squared_norm(residuals: Traced) -> Traced:
         return 0.5 * dot(r, r), aux
 
     r, aux = residuals.output
-    return Traced(call, residuals.constants, (jax.ShapeDtypeStruct((), r.dtype), aux))
+    return residuals._replace(call=call, output=(jax.ShapeDtypeStruct((), r.dtype), aux))
 
 
 def _call(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:

@@ -29,7 +29,7 @@ MAX_TRIALS = 30
 
 
 class OptimizerState(NamedTuple):
-    """A pytree of arrays, and a stored format. optax needs `value` and `grad` to be unique names."""
+    """A pytree of arrays, and a stored format. optax needs unique names `value` and `grad`."""
 
     format: Array
     nit: Array  # trial steps so far

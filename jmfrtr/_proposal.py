@@ -41,6 +41,9 @@ def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict
     probing = stationary & (problem.method.saddle_probe > 0)
     solution = _solve(problem, state, product, roughness, fresh, stepping, probing)
     step, predicted = solution.step, solution.step.decrease
+    if problem.method.linear_credit:
+        # Negative curvature seldom lasts. On a rippled slope it would keep the radius at a ripple.
+        predicted = jnp.where((step.curvature < 0) & (step.slope < 0), -step.slope, predicted)
     if problem.method.extrapolation > 1 and problem.box is None:
         step = _extrapolated(problem, state, verdict, step)
 
@@ -73,7 +76,9 @@ def _scale(state: State) -> Array | float:
 def _is_stationary(problem: Problem, state: State) -> Array:
     if problem.gtol is None:
         return state.watch.settled | (state.grad_norm == 0)
-    return state.grad_norm <= problem.gtol
+    # Just off a saddle the gradient is still small.
+    on_the_way = state.watch.escaping & ~state.watch.spent & (state.nit < problem.maxiter)
+    return (state.grad_norm <= problem.gtol) & ~(on_the_way & (state.grad_norm > 0))
 
 
 def _roughness(problem: Problem, state: State) -> Array:
@@ -137,15 +142,20 @@ def _inner_tolerance(problem: Problem, state: State, roughness: Array) -> Array:
     if loosest is None:
         return jnp.full_like(roughness, eps**0.5)
     progress = state.grad_norm / nonzero(state.watch.first_gradient)
-    tolerance = jnp.clip(progress, eps**0.5, loosest)
+    tolerance = jnp.minimum(jnp.sqrt(progress), loosest)
     if is_complete(state.krylov):
-        return tolerance
+        # In a small space, exactness costs few products. Match it to how well the model predicts.
+        misfit = jnp.where(state.nit > 0, jnp.abs(state.info.ratio - 1), 0)
+        loosest *= min(1, state.point.x.size / 64) ** 2
+        tolerance = jnp.minimum(tolerance, jnp.minimum(0.1 * misfit, loosest))
     # Never solve more exactly than the stop needs, or than rounding allows.
-    if problem.gtol is None:
-        enough = eps / nonzero(roughness)
-    else:
+    if problem.gtol is not None:
         enough = 0.5 * problem.gtol / nonzero(state.grad_norm)
-    return jnp.maximum(tolerance, jnp.minimum(enough, 0.5))
+    else:
+        enough = (
+            jnp.zeros_like(tolerance) if is_complete(state.krylov) else eps / nonzero(roughness)
+        )
+    return jnp.maximum(tolerance, jnp.clip(enough, eps**0.5, 0.5))
 
 
 def _solve(
@@ -160,17 +170,20 @@ def _solve(
     """One call of GLTR serves both the step and the saddle probe."""
     method, x, scale = problem.method, state.point.x, _scale(state)
     precondition = problem.precondition and functools.partial(problem.precondition, x)
-    operator = Operator(lambda v: scale * product(scale * v), precondition)
+    is_costly = problem.objective.work >= state.krylov.basis.size
+    operator = Operator(lambda v: scale * product(scale * v), precondition, is_costly)
     gradient, noise = scale * usable_gradient(problem, state.point), pseudo_random(x)
-    one = jnp.ones_like(roughness)
+    tolerance = _inner_tolerance(problem, state, roughness)
     request = Request(
         radius=state.region.radius,
         convex_radius=state.region.convex_radius,
-        tolerance=_inner_tolerance(problem, state, roughness),
+        tolerance=tolerance,
+        slack=jnp.full_like(tolerance, 0.1) if method.truncation else jnp.minimum(tolerance, 0.1),
+        truncation=jnp.full_like(tolerance, method.truncation),
         max_products=jnp.int32(method.max_lanczos),
         fresh=fresh,
         wanted=stepping | probing,
-        faint=0 * one,
+        faint=jnp.zeros_like(tolerance),
     )
     request = select(probing, saddle.probe_request(request, method, x), request)
     if problem.box is None:

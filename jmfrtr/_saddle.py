@@ -43,8 +43,10 @@ def probe_request(request: Request, method: Method, x: Array) -> Request:
         radius=one,
         convex_radius=one,
         tolerance=one * (0.02 * x.size**-0.5),
+        slack=0.5 * one,
+        truncation=0 * one,
         max_products=jnp.int32(min(method.saddle_probe, method.max_lanczos)),
-        faint=one * epsilon(x) ** 0.5,
+        faint=one * min(epsilon(x) ** (1 / 3), 3e-4),
     )
 
 

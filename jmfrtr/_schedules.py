@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._iteration import advance, run
+from jmfrtr._kernels import in_few_kernels
 from jmfrtr._loops import while_loop
 from jmfrtr._problem import Problem
 from jmfrtr._state import Outcome, State, basis_rows, blank_state, is_running, outcome
@@ -46,7 +47,8 @@ def _one_by_one(problem: Problem, starts: Array, report: Report | None) -> Outco
             report(index, ~is_running(end))
         return outcome(end)
 
-    return lax.map(solve, (jnp.arange(len(starts), dtype=jnp.int32), starts))
+    numbered = jnp.arange(len(starts), dtype=jnp.int32), starts
+    return lax.map(lambda start: in_few_kernels(solve, start, is_body=True), numbered)
 
 
 class _Pool(NamedTuple):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import PartitionSpec, auto_axes, explicit_axes
 
 from jmfrtr._compilation import partition

@@ -24,6 +24,7 @@ class Watch(NamedTuple):
     peak_curvature: Array
     fruitless: Array  # noisy or rejected steps since the last progress
     at_floor: Array  # the gradient has been as small as rounding x makes it
+    escaping: Array  # the run has left a saddle, and taken no Newton step since
     plunged: Array  # the last trial value was -∞
     spent: Array  # no further step is worth trying
     settled: Array  # and x passes for a stationary point
@@ -31,7 +32,7 @@ class Watch(NamedTuple):
 
 def new_watch(x: Array) -> Watch:
     size, zero, no = largest(x), jnp.zeros((), x.dtype), jnp.bool_(False)
-    return Watch(size, size, zero, zero, zero, jnp.int32(0), no, no, no, no)
+    return Watch(size, size, zero, zero, zero, jnp.int32(0), no, no, no, no, no)
 
 
 def typical_size(watch: Watch) -> Array:

@@ -10,7 +10,7 @@ from jmfrtr import _tridiagonal as tridiagonal
 from jmfrtr._conjugate_gradients import Iterate, conjugate_gradients
 from jmfrtr._lanczos import Frontier, Krylov, Operator
 from jmfrtr._loops import over_lanes, while_loop
-from jmfrtr._tridiagonal import Factors, Tridiagonal
+from jmfrtr._tridiagonal import Factors, Sweep, Tridiagonal
 from jmfrtr._vectors import dot, epsilon, matmul, nonzero, norm, row
 
 
@@ -20,6 +20,8 @@ class Request(NamedTuple):
     radius: Array
     convex_radius: Array  # the radius for as long as no negative curvature is met
     tolerance: Array  # on the residual, relative to the gradient
+    slack: Array  # on the length of a step on the boundary
+    truncation: Array  # on the boundary, stop once k times the last gain is this share of all
     max_products: Array
     fresh: Array  # build a new Krylov space; otherwise reuse the old one, at no product
     wanted: Array  # false in lanes that have finished
@@ -135,7 +137,14 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
     so interior steps, which are conjugate-gradient steps, need no scalar loop.
     """
     limit = jnp.minimum(request.max_products, len(krylov.basis))
-    slack = jnp.clip(request.tolerance, 8 * epsilon(gradient), 0.1)
+    slack = jnp.maximum(request.slack, 8 * epsilon(gradient))
+
+    def is_inexact(sweep: Sweep, multiplier: Array, rows: Array) -> Array:
+        # Nash and Sofer's test. Twice the model's decrease is e₁ᵀh + λ.
+        petered_out = rows.astype(slack.dtype) * sweep.gain < request.truncation * (
+            sweep.descent + multiplier
+        )
+        return (sweep.residual > request.tolerance) & ~(petered_out & (multiplier > 0) & (rows > 1))
 
     def add_vector(old: _Progress) -> _Progress:
         k = old.k
@@ -154,7 +163,7 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
         # The first negative curvature changes the radius, and with it the units.
         turned = krylov.nonconvex & ~old.krylov.nonconvex
         stale = old.stale | turned | (added & ~tridiagonal.fits(factors.sweep, slack))
-        unsolved = stale | (factors.sweep.residual > request.tolerance)
+        unsolved = stale | is_inexact(factors.sweep, old.multiplier, k + 1)
         return _Progress(
             k=k + 1,
             krylov=krylov,
@@ -179,7 +188,7 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
         return progress._replace(
             multiplier=multiplier,
             factors=factors,
-            growing=progress.growing & (factors.sweep.residual > request.tolerance),
+            growing=progress.growing & is_inexact(factors.sweep, multiplier, matrix.size),
             stale=jnp.zeros_like(progress.stale),
         )
 
@@ -207,7 +216,9 @@ def _hand_over(
     return Iterate(
         step=step,
         residual=y * (frontier.vector if frontier.dual is None else frontier.dual),
-        direction=y * (frontier.vector + matmul(tail, progress.krylov.basis)),
+        direction=matmul(tail, progress.krylov.basis),
+        preconditioned=None if frontier.dual is None else y * frontier.vector,
+        ratio=y,
         residual_squared=y**2,
         step_squared=step_squared,
         overlap=y**2 * sweep.log_slope / 2,

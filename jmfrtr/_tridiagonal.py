@@ -40,6 +40,8 @@ class Sweep(NamedTuple):
     pivot_bend: Array  # -d''
     log_slope: Array  # 2 Σ (log d)'
     log_bend: Array  # -2 Σ (log d)''
+    gain: Array  # the last row's term y²/d
+    descent: Array  # e₁ᵀh
     norm_squared: Array  # ‖h‖²
     norm_slope: Array  # -(‖h‖²)'
 
@@ -52,7 +54,7 @@ class Factors(NamedTuple):
 
 def no_rows(like: Array) -> Factors:
     zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
-    sweep = Sweep(one, zero, one, zero, zero, zero, zero, zero, zero)
+    sweep = Sweep(one, zero, one, *[zero] * 8)
     return Factors(sweep, jnp.ones_like(like), jnp.zeros_like(like))
 
 
@@ -76,6 +78,8 @@ def add_row(factors: Factors, index: Array, shifted: Array, beta: Array, where: 
         pivot_bend=bend,
         log_slope=rate + log_slope,
         log_bend=old.log_bend + 2 * log_bend,
+        gain=term,
+        descent=old.descent + term,
         norm_squared=old.norm_squared + term * rate,
         norm_slope=old.norm_slope + term * (rate**2 + old.log_bend + log_bend),
     )

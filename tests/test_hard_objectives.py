@@ -1,0 +1,227 @@
+"""Objectives on which optimizers commonly report a wrong point or a false status."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmfrtr
+from jmfrtr import Status
+from tests.objectives import START, rosenbrock, with_spectrum
+
+# Objectives of one size share a compiled solver, which picks among them by name.
+OBJECTIVES = {
+    "barrier": lambda x: jnp.sum(x - 0.01 * jnp.log(x)),
+    "nan": lambda x: jnp.sum(x**2) + jnp.nan,
+    "infinite gradient": lambda x: jnp.sum(jnp.sqrt(x)),
+    "infinite hessian": lambda x: jnp.sum(jnp.abs(x) ** 1.5 - 3 * x),
+    "cusp": lambda x: jnp.sum(jnp.abs(x) ** 1.5),
+    "cubic": lambda x: x[0] ** 2 - x[-1] ** 3,
+    "inflection": lambda x: jnp.sum(x**3),
+    "flat maximum": lambda x: -jnp.sum(x**4),
+    "linear": lambda x: jnp.sum(x),
+    "slow fall": lambda x: -jnp.sum(jnp.log(x)),
+    "pole": lambda x: jnp.sum(jnp.log(x)),
+    "hat": lambda x: (x @ x - 4) ** 2,
+    "saddle": lambda x: (x[0] - 3) ** 2 + (x[-1] ** 2 - 1) ** 2,
+    "weak saddle": lambda x: 1e9 * x[0] ** 2 + (x[-1] ** 2 - 1) ** 2,
+    "quartic": lambda x: jnp.sum((x - 2) ** 4),
+    "quartic at zero": lambda x: jnp.sum(x**4),
+    "sextic": lambda x: jnp.sum((x - 5) ** 6),
+    "constant": lambda x: 0 * jnp.sum(x),
+    "cosh": lambda x: jnp.sum(jnp.cosh(x - 3)),
+    "exp": lambda x: jnp.sum(jnp.exp(x) - 2 * x),
+    "bowl": lambda x: (x[0] - 1) ** 2 + 5 * (x[-1] + 2) ** 2,
+    "kink": lambda x: jnp.sum(jnp.maximum(3 * (x - 1), 1 - x)),
+    "curved kink": lambda x: jnp.sum(jnp.abs(x - 1) + 0.2 * x**2),
+    "wall": lambda x: jnp.where(x[0] < 1, jnp.sum((x - 2) ** 2), jnp.nan),
+    "mixed sizes": lambda x: jnp.cosh(x[0] * 1e6 - 1) + (x[-1] / 1e6 - x[0] * 1e6) ** 2,
+    "far valley": lambda x: rosenbrock(x - 1000),
+    "rosenbrock": rosenbrock,
+    "line": lambda x: (x[0] + 2 * x[x.size // 2] - 5) ** 2,
+}
+
+
+def chosen(x, which, factor, offset):
+    return factor * jax.lax.switch(which, list(OBJECTIVES.values()), x) + offset
+
+
+def solve(name, start, factor=1.0, offset=0.0, dtype=np.float64, **options):
+    args = np.int32(list(OBJECTIVES).index(name)), dtype(factor), dtype(offset)
+    result = jmfrtr.minimize(chosen, np.array(start, dtype), args, **options)
+    np.testing.assert_allclose(result.fun, value_at(result.x, *args), rtol=1e-5, atol=1e-30)
+    return result
+
+
+value_at = jax.jit(chosen)
+both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+@both_precisions
+@pytest.mark.parametrize(
+    ("name", "start", "minimizer"),
+    [
+        ("barrier", [0.5, 0.5], [0.01, 0.01]),  # A1
+        ("barrier", [1e-12, 40], [0.01, 0.01]),
+        ("infinite hessian", [0, 0], [4, 4]),  # A3
+        ("saddle", [0, 0], [3, 1]),  # A6
+        ("weak saddle", [0, 0], [0, 1]),
+        ("quartic", [7, -1], [2, 2]),
+        ("quartic at zero", [1, -3], [0, 0]),
+        ("sextic", [6, 0], [5, 5]),
+        ("exp", [50, 50], [np.log(2)] * 2),  # B2
+        ("mixed sizes", [0, 0], [1e-6, 1e6]),
+        ("far valley", [998.8, 1001], [1001, 1001]),
+        ("rosenbrock", START, [1, 1]),
+    ],
+)
+def test_finds_the_minimizer(name, start, minimizer, dtype):
+    result, tolerance = solve(name, start, dtype=dtype), np.finfo(dtype).eps ** 0.6
+    assert result.success
+    atol = tolerance * (0 in minimizer)
+    np.testing.assert_allclose(np.abs(result.x), minimizer, rtol=tolerance, atol=atol)
+
+
+@pytest.mark.parametrize(("name", "start"), [("nan", [0, 0]), ("infinite gradient", [0, 1])])
+def test_bad_start_a2(name, start):
+    result = solve(name, start)
+    assert (result.status, result.nit) == (Status.NONFINITE, 0)
+    np.testing.assert_array_equal(result.x, start)
+
+
+@both_precisions
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("cubic", [1, 1]),  # A4
+        ("cubic", [1, -1]),
+        ("inflection", [1, 1]),
+        ("inflection", [0, 0]),
+        ("flat maximum", [0, 0]),
+        ("linear", [0, 0]),
+        ("slow fall", [1, 2]),
+    ],
+)
+def test_unbounded(name, start, dtype):
+    result = solve(name, start, dtype=dtype)
+    assert result.status == Status.UNBOUNDED
+    assert np.all(np.isfinite(result.x))
+    assert -np.inf < result.fun < 0
+
+
+@both_precisions
+def test_a_pole_is_no_success(dtype):
+    assert not solve("pole", [1, 2], dtype=dtype).success
+
+
+def test_leaves_a_maximum_a5():
+    result = solve("hat", [0, 0, 0])
+    assert result.success
+    assert np.linalg.norm(result.x) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("name", ["quartic", "constant"])
+def test_stays_on_a_flat_minimizer_a7(name):
+    result = solve(name, [2, 2])
+    assert (result.status, result.nit) == (Status.CONVERGED, 0)
+    np.testing.assert_array_equal(result.x, [2, 2])
+    assert all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(result))
+
+
+def test_singular_hessian_a8():
+    result = solve("line", [0, 0, 0])
+    assert result.success
+    assert result.fun < 1e-28
+    np.testing.assert_allclose(result.x, [1, 2, 0], atol=1e-7)
+
+
+def test_immediate_breakdown_a9():
+    result = jmfrtr.minimize(lambda x: 3 * jnp.sum((x - 1) ** 2), jnp.zeros(50))
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, rtol=1e-14)
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float64, 1e12), (np.float32, 1e4)])
+def test_goes_on_where_values_drown_b1(dtype, offset):
+    for name, start, minimizer in (("cosh", [0, 0], 3), ("far valley", [998.8, 1001], 1001)):
+        result = solve(name, start, offset=offset, dtype=dtype)
+        assert result.success
+        np.testing.assert_allclose(result.x, minimizer, rtol=100 * np.finfo(dtype).eps)
+
+
+@both_precisions
+@pytest.mark.parametrize("factor", [1e-25, 1e-12, 1, 1e20, 1e30])
+def test_units_of_f_do_not_matter_b3(factor, dtype):
+    result = solve("bowl", [0, 0], factor, dtype=dtype)
+    assert result.success
+    np.testing.assert_allclose(result.x, [1, -2], rtol=10 * np.finfo(dtype).eps)
+    assert solve("saddle", [3, 0], factor, dtype=dtype).fun < 1e-10 * factor
+
+
+@both_precisions
+@pytest.mark.parametrize("name", ["kink", "curved kink", "wall"])
+def test_stalls_soon_b4(name, dtype):
+    result = solve(name, [0.3, 0.3] if name == "wall" else [4.3, 4.3], dtype=dtype)
+    assert result.status == Status.STALLED
+    assert result.nit < 200
+    np.testing.assert_allclose(result.x, 1, rtol=1e-4)
+
+
+def test_a_cusp_is_found():
+    np.testing.assert_allclose(solve("cusp", [1, 0.3]).x, 0, atol=1e-9)
+
+
+def test_gtol_decides_b5():
+    loose, tight = (solve("sextic", [6, 5], gtol=gtol) for gtol in (6e-5, 6e-10))
+    assert loose.success & tight.success
+    assert abs(loose.x[0] - 5) <= 0.1
+    assert abs(tight.x[0] - 5) <= 0.01
+    assert tight.nit > loose.nit
+
+
+def test_with_gtol_saddles_are_left_and_the_unreachable_stalls():
+    assert solve("saddle", [0, 0], gtol=1e-6).fun < 1e-10
+    assert solve("flat maximum", [0, 0], gtol=1e-6).status == Status.UNBOUNDED
+    result = solve("mixed sizes", [0, 1], factor=1e3 / 7, gtol=1e-300)
+    assert result.success == (np.abs(result.jac).max() == 0)
+    assert result.nit < 150
+
+
+def test_best_point_b6():
+    results = [solve("rosenbrock", START, maxiter=limit) for limit in range(16)]
+    assert [result.nit for result in results] == list(range(16))
+    assert all(result.status == Status.MAXITER for result in results)
+    assert np.all(np.diff([result.fun for result in results]) <= 0)
+    np.testing.assert_allclose(results[2].jac, jax.grad(rosenbrock)(results[2].x))
+
+
+def test_jax_defaults_b7_and_debug_nans():
+    with jax.enable_x64(False), jax.debug_nans(True):
+        result = jmfrtr.minimize(rosenbrock, START)
+        assert result.success
+        assert result.x.dtype == np.float32
+        np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+def test_a_wrong_gradient_stalls_at_the_start():
+    result = jmfrtr.minimize(lambda x: jnp.sum(jax.lax.stop_gradient(2 * x**2) - x**2), START)
+    assert result.status == Status.STALLED
+    assert result.nit < 150
+    np.testing.assert_allclose(result.x, START)
+
+
+def test_a_saddle_among_many_variables():
+    curvatures = np.append(np.linspace(1, 30, 999), -1)
+    result = jmfrtr.minimize(lambda x: jnp.sum(curvatures * x**2 / 2 + x**4 / 4), np.zeros(1000))
+    assert result.success
+    assert result.fun == pytest.approx(-0.25)
+
+
+def test_noise_does_not_drive_x_along_a_null_space():
+    matrix, vectors = with_spectrum(np.append(np.zeros(3), np.linspace(1, 3, 9)), 0)
+    target = 10 * np.random.default_rng(0).normal(size=12)
+    matrix, target = np.float32(matrix), np.float32(target)
+    result = jmfrtr.minimize(lambda x: jnp.sum((matrix @ x - target) ** 2), np.zeros(12, "f"))
+    assert result.success
+    assert np.abs(vectors[:, :3].T @ result.x).max() < 0.1
+    np.testing.assert_allclose(result.jac, 0, atol=1e-3)
