@@ -42,9 +42,9 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
     end_slope = dot(usable_gradient(problem, trial), step.vector)
     decrease = _measure_decrease(problem, state, trial, end_slope)
     actual, excess = decrease.by_values, _difference(trial.fun, state.ceiling, x)
-    if method.rounding_guard:
-        drowned = (jnp.abs(actual - decrease.by_gradients) <= decrease.noise) | (actual == 0)
-        actual, excess = jnp.where(drowned, decrease.by_gradients, actual), excess - decrease.noise
+    drowned = (jnp.abs(actual - decrease.by_gradients) <= decrease.noise) | (actual == 0)
+    actual = jnp.where(method.rounding_guard & drowned, decrease.by_gradients, actual)
+    excess -= jnp.where(method.rounding_guard, decrease.noise, 0)
     ratio = jnp.where(finite, radii.ratio(actual, state.predicted), -radii.RATIO_LIMIT)  # (2.9)
 
     allowed = state.trying & finite & (excess <= 0)
@@ -54,7 +54,7 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
     accepted = by_filter | (allowed & (ratio >= method.eta)) | escapes
     resets = (accepted & step.nonconvex) | escapes
     adds = by_filter & (method.always_add | (ratio < method.eta1))
-    filter_ = filters.clear(filters.add(state.filter, projected, grad_norm, adds), resets)
+    filter_ = filters.clear(filters.add(state.filter, projected, grad_norm, method, adds), resets)
     ceiling = jnp.where(resets, trial.fun, state.ceiling)
 
     end_curvature = lax.cond(
@@ -131,7 +131,7 @@ def _bound_on_step(state: State) -> Array:
 
 def _first_ceiling(fun: Array, method: Method) -> Array:
     """f_sup, by Step 0 or by section 4."""
-    return fun if method.ceiling_at_start else jnp.minimum(1e6 * jnp.abs(fun), fun + 1000)
+    return jnp.where(method.ceiling_at_start, fun, jnp.minimum(1e6 * jnp.abs(fun), fun + 1000))
 
 
 def _difference(a: Array, b: Array, like: Array) -> Array:
@@ -147,7 +147,12 @@ def _measure_decrease(problem: Problem, state: State, trial: Point, end_slope: A
         jnp.abs(problem.projected(point.x, point.jac) * point.x) * problem.layout.precision()
     )
     by_values = _difference(point.fun, trial.fun, point.x)
-    return _Decrease(by_values, -0.5 * (state.step.slope + end_slope), in_f + in_x)
+    by_gradients = -0.5 * (state.step.slope + end_slope)
+    if problem.box is not None:  # the box may have cut a poke short
+        slopes = usable_gradient(problem, point) + usable_gradient(problem, trial)
+        cut_short = -0.5 * dot(slopes, trial.x - point.x)
+        by_gradients = jnp.where(state.pokes > 0, cut_short, by_gradients)
+    return _Decrease(by_values, by_gradients, in_f + in_x)
 
 
 def _poke_succeeds(state: State, decrease: _Decrease) -> Array:

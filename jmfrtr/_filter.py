@@ -27,15 +27,15 @@ def empty_filter(capacity: int, like: Array) -> Filter:
 
 def accepts(filter_: Filter, gradient: Array, method: Method) -> Array:
     """(2.5): against every entry, some component is smaller by a margin."""
-    if method.filter_capacity == 0:
-        return jnp.bool_(False)
-    gamma = min(method.filter_margin, 0.5 / math.sqrt(gradient.size))
-    margin = gamma * (filter_.norms if method.margin_per_entry else filter_.least_norm)
+    gamma = jnp.minimum(method.filter_margin, 0.5 / math.sqrt(gradient.size))
+    margin = gamma * jnp.where(method.margin_per_entry, filter_.norms, filter_.least_norm)
     best_gain = jnp.max(filter_.entries - jnp.abs(gradient)[None], axis=1)
-    return jnp.all(~filter_.used | (best_gain >= margin))
+    return jnp.all(~filter_.used | (best_gain >= margin)) & (method.filter_capacity > 0)
 
 
-def add(filter_: Filter, gradient: Array, gradient_norm: Array, where: Array) -> Filter:
+def add(
+    filter_: Filter, gradient: Array, gradient_norm: Array, method: Method, where: Array
+) -> Filter:
     """Add a gradient, and drop the entries that exceed it in every component.
 
     The convergence proof needs a filter that never forgets. So a full one merges the gradient into
@@ -45,8 +45,11 @@ def add(filter_: Filter, gradient: Array, gradient_norm: Array, where: Array) ->
         return filter_
     entry = jnp.abs(gradient)[None]
     kept = filter_.used & ~(where & jnp.all(filter_.entries > entry, axis=1))
-    slot = jnp.argmax(jnp.where(kept, filter_.norms, jnp.inf))
-    target = where & (jnp.arange(kept.size) == slot)
+    slots = jnp.arange(kept.size)
+    slot = jnp.argmax(
+        jnp.where(kept, filter_.norms, jnp.where(slots < method.filter_capacity, jnp.inf, -1))
+    )
+    target = where & (slots == slot)
     merged = jnp.where(kept[:, None], jnp.minimum(filter_.entries, entry), entry)
     norms = jnp.maximum(jnp.where(kept, filter_.norms, 0), gradient_norm)
     is_least = ~jnp.any(filter_.used) | (gradient_norm < filter_.least_norm)

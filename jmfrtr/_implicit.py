@@ -203,7 +203,8 @@ def _nan_unless(converged: Array, tangent_map: Callable[[Any], Point], inputs_do
         return lax.custom_linear_solve(lambda b: b, vary(v, axes), poison, symmetric=True)
 
     def if_converged(v: Array) -> Array:
-        return jnp.where(converged, v, 0)
+        # Within shard_map, a tangent cannot differ between devices where its primal does not.
+        return jnp.where(converged, v, 0) if axes <= varying_axes(v) else v
 
     sums = (jnp.sum(poisoned(v)).real.astype(jnp.float32) for v in jax.tree.leaves(inputs_dot))
     alarm = functools.reduce(jnp.add, sums)

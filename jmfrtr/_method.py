@@ -1,4 +1,8 @@
-"""The constants of the algorithm, and the five named settings."""
+"""The constants of the algorithm, and the five named settings.
+
+The iteration uses these only in array arithmetic, except to shape the first state. So the
+benchmarks can trace them, and run every variant through one compiled program.
+"""
 
 import dataclasses
 import math
@@ -26,7 +30,7 @@ class Method:
         margin_per_entry: Scale the margin by each entry's own norm, as FTR does, not by the least.
         always_add: Add every gradient that the filter accepts, not only those with ρ < η₁.
         inner_tolerance: The loosest relative residual of a subproblem, which tightens as the
-            gradient falls. None solves every subproblem to √ε.
+            gradient falls. 0 solves every subproblem to √ε.
         truncation: End a solve on the boundary once further products promise less than this share
             of the model's decrease.
         ceiling_at_start: Begin with f_sup = f(x0), which scaling or shifting f does not affect.
@@ -52,7 +56,7 @@ class Method:
     filter_margin: float = 1e-3
     margin_per_entry: bool = False
     always_add: bool = True
-    inner_tolerance: float | None = None
+    inner_tolerance: float = 0.0
     truncation: float = 0.0
     ceiling_at_start: bool = False
     rounding_guard: bool = False
@@ -76,9 +80,8 @@ class Method:
             self._require(name, "[", 1, math.inf, ")")
         if self.initial_radius is not None:
             self._require("initial_radius", "(", 0, math.inf, ")")
-        if self.inner_tolerance is not None:
-            self._require("inner_tolerance", "(", 0, 1, ")")
-        self._require("truncation", "[", 0, 1, ")")
+        for name in ("inner_tolerance", "truncation"):
+            self._require(name, "[", 0, 1, ")")
         if self.eta1 >= self.eta2:
             raise ValueError(f"`eta1` must be below `eta2`; got {self.eta1} and {self.eta2}.")
 

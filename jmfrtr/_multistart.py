@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled, partition
@@ -17,6 +17,7 @@ from jmfrtr._problem import make_problem
 from jmfrtr._progress import starts_bar
 from jmfrtr._result import Result, with_others
 from jmfrtr._schedules import default_lanes, run_starts
+from jmfrtr._sharding import mesh_of
 from jmfrtr._state import Outcome, as_result
 from jmfrtr._variables import split_variables
 
@@ -63,6 +64,9 @@ def multistart(
             f"start; got shapes {shapes[:8]}. For a list of starts, pass jnp.array(starts)."
         )
     checked = with_bounds_for(numbers, checked_options(**options), batched=True)
+    if mesh is not None and mesh_of((numbers, args)) is None and get_abstract_mesh().empty:
+        # Explicit axes need inputs on the mesh, or `jax.set_mesh`. Automatic ones do not.
+        mesh = Mesh(mesh.devices, mesh.axis_names)
     results = compiled(_multistart, f, numbers, others, as_args(args), checked, lanes, mesh)
     return MultistartResult(*(with_others(result, others) for result in results))
 

@@ -143,8 +143,10 @@ def _scalar(output: Any) -> Array:
 
 def _residual_vector(output: Any) -> Array:
     numbers, others = split_variables(output, "the output of residuals")
-    dtypes = [jnp.asarray(leaf).dtype for leaf in jax.tree.leaves(numbers)]
-    if others is not None or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
+    leaves = jax.tree.leaves(output)
+    if others is not None or not all(
+        jnp.issubdtype(jnp.result_type(a), jnp.inexact) for a in leaves
+    ):
         raise TypeError(
             "`residuals` must return floating-point arrays only. To return (residuals, aux), pass "
             "`has_aux=True`."

@@ -17,6 +17,7 @@ from jmfrtr._options import Options, checked_options, with_bounds_for
 from jmfrtr._problem import Problem, make_problem
 from jmfrtr._radius import Region
 from jmfrtr._result import Info, blank_info
+from jmfrtr._sharding import keeping_shardings
 from jmfrtr._state import FORMAT, State, blank_state
 from jmfrtr._stopping import extent
 from jmfrtr._variables import Layout, as_floats, split_variables
@@ -116,6 +117,7 @@ def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[st
     return {name: value for name, value in keywords.items() if name in parameters}
 
 
+@keeping_shardings
 def _update(
     f: Callable[..., Any],
     numbers: Any,

@@ -41,10 +41,10 @@ def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict
     probing = stationary & (problem.method.saddle_probe > 0)
     solution = _solve(problem, state, product, roughness, fresh, stepping, probing)
     step, predicted = solution.step, solution.step.decrease
-    if problem.method.linear_credit:
-        # Negative curvature seldom lasts. On a rippled slope it would keep the radius at a ripple.
-        predicted = jnp.where((step.curvature < 0) & (step.slope < 0), -step.slope, predicted)
-    if problem.method.extrapolation > 1 and problem.box is None:
+    # Negative curvature seldom lasts. Held to it, steps down a rippled slope stay a ripple long.
+    credited = problem.method.linear_credit & (step.curvature < 0) & (step.slope < 0)
+    predicted = jnp.where(credited, -step.slope, predicted)
+    if problem.box is None:
         step = _extrapolated(problem, state, verdict, step)
 
     spent, settled = _ends_here(problem, state, step, roughness, verdict)
@@ -88,7 +88,8 @@ def _roughness(problem: Problem, state: State) -> Array:
     if problem.precondition is not None:
         gradient = problem.precondition(x, gradient)
     curvature = state.krylov.matrix_norm
-    length = largest(gradient) / nonzero(curvature)
+    # A leaf of lower precision explains more.
+    length = largest(gradient * (epsilon(x) / problem.layout.precision())) / nonzero(curvature)
     return jnp.where(curvature > 0, length / stopping.extent(state.watch, x / scale), 1)
 
 
@@ -114,8 +115,11 @@ def _rescale(problem: Problem, state: State, product: LinearMap, fresh: Array) -
     along_step = jnp.abs(step.curvature) / nonzero(step.norm) / nonzero(step.norm)
     stiff = state.trying & (along_step < epsilon(x) ** 0.5 * state.krylov.matrix_norm)
     due = stiff & (state.nit >= checked_at + RESCALING_INTERVAL)
-    due |= state.watch.spent & (state.nit > checked_at) & (changes < MAX_RESCALINGS)
-    checks = fresh & due & (state.grad_norm > (0 if problem.gtol is None else problem.gtol))
+    exact = state.grad_norm == 0
+    due |= (state.watch.spent | exact) & (state.nit > checked_at) & (changes < MAX_RESCALINGS)
+    checks = fresh & due & problem.method.rescale
+    if problem.gtol is not None:
+        checks &= exact | (state.grad_norm > problem.gtol)
 
     if problem.box is not None:
         product = restricted(Operator(product), ~problem.box.binds(x, state.point.jac)).product
@@ -139,8 +143,6 @@ def _rescale(problem: Problem, state: State, product: LinearMap, fresh: Array) -
 def _inner_tolerance(problem: Problem, state: State, roughness: Array) -> Array:
     """The residual to ask of GLTR, relative to the gradient."""
     eps, loosest = epsilon(roughness), problem.method.inner_tolerance
-    if loosest is None:
-        return jnp.full_like(roughness, eps**0.5)
     progress = state.grad_norm / nonzero(state.watch.first_gradient)
     tolerance = jnp.minimum(jnp.sqrt(progress), loosest)
     if is_complete(state.krylov):
@@ -155,7 +157,7 @@ def _inner_tolerance(problem: Problem, state: State, roughness: Array) -> Array:
         enough = (
             jnp.zeros_like(tolerance) if is_complete(state.krylov) else eps / nonzero(roughness)
         )
-    return jnp.maximum(tolerance, jnp.clip(enough, eps**0.5, 0.5))
+    return jnp.maximum(tolerance, jnp.clip(jnp.where(loosest > 0, enough, 0), eps**0.5, 0.5))
 
 
 def _solve(
@@ -178,7 +180,7 @@ def _solve(
         radius=state.region.radius,
         convex_radius=state.region.convex_radius,
         tolerance=tolerance,
-        slack=jnp.full_like(tolerance, 0.1) if method.truncation else jnp.minimum(tolerance, 0.1),
+        slack=0.1 * jnp.where(method.truncation > 0, 1, tolerance**2),
         truncation=jnp.full_like(tolerance, method.truncation),
         max_products=jnp.int32(method.max_lanczos),
         fresh=fresh,
@@ -251,7 +253,7 @@ def _ends_here(
     near = roughness <= eps**0.5
     patience = jnp.where(near, stopping.SHORT_PATIENCE, stopping.LONG_PATIENCE)
     spent = collapsed | broken | (watch.fruitless >= patience)
-    near &= problem.method.saddle_probe > 0 or ~step.nonconvex
+    near &= (problem.method.saddle_probe > 0) | ~step.nonconvex
     return spent, (negligible & step.interior) | (spent & near & ~watch.plunged)
 
 

@@ -43,13 +43,12 @@ def next_region(
     """(2.8), and the shrinking after a rejected step."""
     radius = region.radius
     poor, good = ~accepted | (weighted < method.eta1), accepted & (weighted >= method.eta2)
-    if method.radius_from_step:
-        shrunk = jnp.minimum(radius, method.shrink * step_norm)
-        grown = jnp.maximum(radius, method.grow * step_norm)
-    else:
-        shrunk, grown = method.shrink * radius, method.grow * radius
+    length = jnp.where(method.radius_from_step, step_norm, radius)
+    shrunk = jnp.minimum(radius, method.shrink * length)
+    grown = jnp.maximum(radius, method.grow * length)
+    overreached = ~accepted | (poor & (step_norm > radius))
+    reach = jnp.where(overreached, 1, jnp.where(good, 2, 1) * region.reach)
     radius = jnp.where(poor, shrunk, jnp.where(good, grown, radius))
-    reach = jnp.where(accepted, jnp.where(good, 2, 1) * region.reach, 1)
     limits = jnp.finfo(radius.dtype)
     radius = jnp.clip(radius, limits.tiny, float(limits.max) / (4 * method.long_steps))
     return Region(radius, jnp.minimum(reach, method.long_steps))

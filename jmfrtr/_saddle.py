@@ -45,7 +45,7 @@ def probe_request(request: Request, method: Method, x: Array) -> Request:
         tolerance=one * (0.02 * x.size**-0.5),
         slack=0.5 * one,
         truncation=0 * one,
-        max_products=jnp.int32(min(method.saddle_probe, method.max_lanczos)),
+        max_products=jnp.minimum(method.saddle_probe, method.max_lanczos).astype(jnp.int32),
         faint=one * min(epsilon(x) ** (1 / 3), 3e-4),
     )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._iteration import advance, run
-from jmfrtr._kernels import in_few_kernels
+from jmfrtr import _kernels as kernels
 from jmfrtr._loops import while_loop
 from jmfrtr._problem import Problem
 from jmfrtr._state import Outcome, State, basis_rows, blank_state, is_running, outcome
@@ -20,14 +20,16 @@ Report = Callable[[Array, Array], None]
 
 CPU_LANES = 128
 CPU_LARGEST_BATCHED = 16
+CPU_MOST_WORK_BATCHED = 1000
 ACCELERATOR_ENTRIES = 2**27
 
 
 def default_lanes(problem: Problem) -> int:
-    """On a CPU, lanes pay only while an operation costs less than launching it."""
+    """On a CPU, lanes pay only where launching a kernel costs more than its arithmetic."""
     n = problem.layout.size
     if jax.default_backend() == "cpu":
-        return CPU_LANES if n <= CPU_LARGEST_BATCHED else 1
+        is_tiny = n <= CPU_LARGEST_BATCHED and problem.objective.work <= CPU_MOST_WORK_BATCHED
+        return CPU_LANES if is_tiny and not kernels.is_enabled() else 1
     entries_per_lane = n * (basis_rows(n, problem.method.max_lanczos) + 64)
     return max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16))
 
@@ -48,7 +50,7 @@ def _one_by_one(problem: Problem, starts: Array, report: Report | None) -> Outco
         return outcome(end)
 
     numbered = jnp.arange(len(starts), dtype=jnp.int32), starts
-    return lax.map(lambda start: in_few_kernels(solve, start, is_body=True), numbered)
+    return lax.map(lambda start: kernels.in_few_kernels(solve, start, is_body=True), numbered)
 
 
 class _Pool(NamedTuple):

@@ -1,6 +1,10 @@
-"""Sharded variables: the compiler lays out the flat vector, and x comes back as it was given."""
+"""Variables that are sharded along explicit mesh axes.
 
-import dataclasses
+Such axes allow no flattening or joining of sharded leaves. So the solver runs under automatic axes,
+where the compiler lays out the flat vector, and only f itself sees the explicit ones.
+"""
+
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +13,6 @@ import jax
 from jax.sharding import PartitionSpec, auto_axes, explicit_axes
 
 from jmfrtr._compilation import partition
-from jmfrtr._result import Result
 
 
 def mesh_of(tree: Any) -> Any:
@@ -18,54 +21,68 @@ def mesh_of(tree: Any) -> Any:
     return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
-def _specs(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, tree)
+def _on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Put new arrays on the explicit mesh of these, unless the user has set one."""
+    mesh = mesh_of(tree)
+    if mesh is None or not mesh.explicit_axes or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
-def is_explicitly_sharded(tree: Any) -> bool:
-    return any(any(jax.typeof(leaf).sharding.spec) for leaf in partition(tree)[0])
+def _spec(leaf: Any) -> PartitionSpec:
+    return jax.typeof(leaf).sharding.spec
 
 
-def keeping_shardings(solve: Callable[..., Result]) -> Callable[..., Result]:
-    """For `solve(f, numbers, *rest)`: shard the result's x and jac like `numbers`."""
+def keeping_shardings(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """For `routine(f, numbers, *rest)`: each part of the output that is like x is sharded like x."""
 
-    @functools.wraps(solve)
-    def wrapped(f: Callable[..., Any], numbers: Any, *rest: Any) -> Result:
-        mesh = mesh_of(numbers)
-        if mesh is None or mesh.manual_axes:
-            return solve(f, numbers, *rest)
-        if is_explicitly_sharded(numbers):
-            with jax.sharding.use_abstract_mesh(mesh):
-                return _with_automatic_axes(solve, f, numbers, rest)
-        result = solve(f, numbers, *rest)
-        x, jac = (
-            jax.tree.map(lambda new, old: shard_alike(new, old)[0], tree, numbers)
-            for tree in (result.x, result.jac)
-        )
-        return dataclasses.replace(result, x=x, jac=jac)
+    @functools.wraps(routine)
+    def wrapped(f: Callable[..., Any], numbers: Any, *rest: Any) -> Any:
+        with _on_mesh_of((numbers, rest)):
+            if any(any(_spec(leaf)) for leaf in jax.tree.leaves(numbers)):
+                return _under_automatic_axes(routine, f, numbers, rest)
+            return routine(f, numbers, *rest)
 
     return wrapped
 
 
-def _with_automatic_axes(
-    solve: Callable[..., Result], f: Callable[..., Any], numbers: Any, rest: tuple[Any, ...]
-) -> Result:
-    """Explicit axes cannot flatten or join sharded leaves, so only f itself runs under them."""
+def _outline(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [getattr(leaf, "shape", ()) for leaf in leaves]
+
+
+def _under_automatic_axes(
+    routine: Callable[..., Any], f: Callable[..., Any], numbers: Any, rest: tuple[Any, ...]
+) -> Any:
     arrays, skeleton = partition((numbers, *rest))
-    variable_specs, args_specs = _specs(jax.tree.leaves(numbers)), _specs(partition(rest[1])[0])
+    variable_specs = [_spec(leaf) for leaf in jax.tree.leaves(numbers)]
+    outline = _outline(numbers)
+    found: dict[str, Any] = {}
 
-    def explicit_f(x: Any, *args: Any) -> Any:
-        (x_arrays, x_skeleton), (arrays, skeleton) = partition(x), partition(args)
-        specs = variable_specs if len(x_arrays) == len(variable_specs) else _specs(x_arrays)
-        return explicit_axes(
-            lambda x, args: f(x_skeleton.fill(x), *skeleton.fill(args)),
-            in_sharding=(specs, args_specs),
-        )(x_arrays, arrays)
+    def automatic(inner: list[Any]) -> tuple[list[Any], list[Any]]:
+        specs = {id(new): _spec(old) for new, old in zip(inner, arrays, strict=True)}
 
-    def solve_automatically(arrays: list[Any]) -> tuple[Any, Any, Result]:
-        result = solve(explicit_f, *skeleton.fill(arrays))
-        return result.x, result.jac, dataclasses.replace(result, x=None, jac=None)
+        @functools.wraps(f)
+        def explicit_f(*args: Any, **keywords: Any) -> Any:
+            operands, call = partition((args, keywords))
+            fresh = iter(variable_specs)  # an operand that was not passed in is a leaf of x
+            wanted = [specs[id(a)] if id(a) in specs else next(fresh) for a in operands]
 
-    shardings = _specs(numbers), _specs(numbers), PartitionSpec()
-    x, jac, result = auto_axes(solve_automatically, out_sharding=shardings)(arrays)
-    return dataclasses.replace(result, x=x, jac=jac)
+            def explicit(operands: list[Any]) -> Any:
+                args, keywords = call.fill(operands)
+                return f(*args, **keywords)
+
+            return explicit_axes(explicit, in_sharding=(wanted,))(operands)
+
+        output = routine(explicit_f, *skeleton.fill(inner))
+        parts, found["structure"] = jax.tree.flatten(output, lambda n: _outline(n) == outline)
+        found["like_x"] = [_outline(part) == outline for part in parts]
+        pairs = list(zip(parts, found["like_x"], strict=True))
+        by_leaf = zip(*(jax.tree.leaves(part) for part, like in pairs if like), strict=True)
+        return list(by_leaf), [part for part, like in pairs if not like]
+
+    by_leaf, others = auto_axes(automatic, out_sharding=(variable_specs, PartitionSpec()))(arrays)
+    like_x, others = map(outline[0].unflatten, zip(*by_leaf, strict=True)), iter(others)
+    return found["structure"].unflatten(
+        next(like_x if like else others) for like in found["like_x"]
+    )

@@ -14,6 +14,7 @@ from jmfrtr._options import Options, checked_options, with_bounds_for
 from jmfrtr._problem import make_problem
 from jmfrtr._progress import iteration_bar
 from jmfrtr._result import Info, Result, with_others
+from jmfrtr._sharding import keeping_shardings
 from jmfrtr._state import FORMAT, State, as_result, blank_state, is_running, outcome
 from jmfrtr._variables import Layout, split_variables
 
@@ -67,6 +68,7 @@ class Solver:
         return compiled(_proceed, self._f, numbers, others, loop, args, options, self._bar)
 
 
+@keeping_shardings
 def _proceed(
     f: Callable[..., Any],
     numbers: Any,

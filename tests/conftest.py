@@ -1,6 +1,11 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Compiling takes nearly all of the time. This skips only LLVM's passes, not XLA's.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

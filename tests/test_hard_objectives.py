@@ -223,5 +223,5 @@ def test_noise_does_not_drive_x_along_a_null_space():
     matrix, target = np.float32(matrix), np.float32(target)
     result = jmfrtr.minimize(lambda x: jnp.sum((matrix @ x - target) ** 2), np.zeros(12, "f"))
     assert result.success
-    assert np.abs(vectors[:, :3].T @ result.x).max() < 0.1
+    assert np.abs(vectors[:, :3].T @ np.asarray(result.x)).max() < 0.1
     np.testing.assert_allclose(result.jac, 0, atol=1e-3)

@@ -57,7 +57,10 @@ def test_preset_follows_the_reference(name):
 @pytest.mark.parametrize("capacity", [1, 3, 400])
 def test_a_full_filter_accepts_nothing_that_the_unbounded_one_refuses(capacity, per_entry):
     method = jmfrtr.Method(filter_capacity=capacity, margin_per_entry=per_entry)
-    accepts, add = jax.jit(_filter.accepts, static_argnums=2), jax.jit(_filter.add)
+    accepts, add = (
+        jax.jit(_filter.accepts, static_argnums=2),
+        jax.jit(_filter.add, static_argnums=3),
+    )
     ours, unbounded = _filter.empty_filter(capacity, jnp.zeros(4)), ListFilter(per_entry)
     rng, stricter = np.random.default_rng(0), 0
     for _ in range(400):
@@ -66,7 +69,7 @@ def test_a_full_filter_accepts_nothing_that_the_unbounded_one_refuses(capacity, 
         assert allowed or not verdict
         stricter += allowed and not verdict
         if verdict:
-            ours = add(ours, g, np.linalg.norm(g), True)
+            ours = add(ours, g, np.linalg.norm(g), method, True)
             unbounded.add(g)
     assert (stricter > 0) == (capacity < 400)
 

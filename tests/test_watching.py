@@ -51,7 +51,7 @@ def test_printing():
 
 
 def test_plot_marks_rejected_and_filter_steps():
-    result = jmfrtr.minimize(rosenbrock, START, method=jmfrtr.MFRTR, history=50, gtol=1e-6)
+    result = jmfrtr.minimize(rosenbrock, START, history=50)
     ax = jmfrtr.plot_history(result, Figure().subplots())
     history = jax.tree.map(lambda rows: np.asarray(rows[: result.nit]), result.history)
     np.testing.assert_array_equal(ax.lines[2].get_ydata(), history.radius)

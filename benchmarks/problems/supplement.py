@@ -1,17 +1,16 @@
 """The ten problems of Table 1 that S2MPJ lacks, each a function of its size.
 
-`python -m benchmarks.problems.supplement` checks their starts, values and gradients against
+`python -m benchmarks.problems.check_supplement` checks their starts, values and gradients against
 sif2jax, whose reading of CUTEst they follow.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.problems.s2mpj import Problem, check_against
+from benchmarks.problems.s2mpj import Problem
 
 
 def akiva(n: int) -> Problem:
@@ -110,31 +109,16 @@ def srosenbr(n: int) -> Problem:
 
 SUPPLEMENT = {
     make.__name__.upper(): make
-    for make in (akiva, arglinc, box, broydn7d, chainwoo, dqdrtic, eigencls, nonmsqrt, penalty3)
-} | {"SROSENBR": srosenbr}
-
-
-def check_against_sif2jax() -> None:
-    from sif2jax import cutest
-
-    from benchmarks.problems import TABLE1
-
-    sizes: dict[str, dict[str, Any]] = {
-        "AKIVA": {},
-        "CHAINWOO": {"n": 100, "ns": 49},
-        "EIGENCLS": {"n": 21, "m": 10},
-        "NONMSQRT": {"p": 7},
-    }
-    for name, make in SUPPLEMENT.items():
-        n = int(TABLE1[name]["n"])
-        ours, theirs = make(n), getattr(cutest, name)(**sizes.get(name, {"n": n}))
-        if name == "SROSENBR":  # We take Rosenbrock's start, which is sif2jax's second.
-            object.__setattr__(theirs, "y0_iD", 1)
-        np.testing.assert_allclose(ours.x0, theirs.y0, atol=1e-12)
-        check_against(ours, jax.value_and_grad(lambda x, p=theirs: p.objective(x, p.args)))
-        print(name, "agrees with sif2jax")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    check_against_sif2jax()
+    for make in (
+        akiva,
+        arglinc,
+        box,
+        broydn7d,
+        chainwoo,
+        dqdrtic,
+        eigencls,
+        nonmsqrt,
+        penalty3,
+        srosenbr,
+    )
+}

@@ -1,0 +1,89 @@
+"""Variants of the method, all run through one compiled program with the `Method` traced.
+
+Compiling takes far longer than solving these problems, so this reaches into jmfrtr's private loop.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from benchmarks.solvers import GTOL, MAXITER, Objective
+from jmfrtr import BTR, FTR, MFRTR, RTR, TUNED, Method
+from jmfrtr._iteration import advance
+from jmfrtr._kernels import in_few_kernels
+from jmfrtr._loops import while_loop
+from jmfrtr._options import Options
+from jmfrtr._problem import make_problem
+from jmfrtr._radius import Region
+from jmfrtr._state import blank_state, is_running, outcome
+
+LARGEST_CAPACITY = 128
+
+WEIGHTS = {f"MFRTR λ={w:g}": MFRTR.replace(weight=w) for w in (0, 0.25, 0.5, 0.75, 1)}
+PAPER = WEIGHTS | {
+    "BTR": BTR,
+    "RTR": RTR,
+    "FTR": FTR,
+    "MFRTR adding only poor steps": MFRTR.replace(always_add=False),
+    "MFRTR capacity 4": MFRTR.replace(filter_capacity=4),
+    "MFRTR capacity 128": MFRTR.replace(filter_capacity=LARGEST_CAPACITY),
+}
+# TUNED with one field at a time put back to the paper's value, and without the paper's two ideas.
+ABLATIONS = {
+    "all rules": TUNED,
+    "no filter": TUNED.replace(filter_capacity=0),
+    "no weighted ratio": TUNED.replace(weight=0),
+} | {
+    f"{name}={value}": TUNED.replace(**{name: value})
+    for name, value in dataclasses.asdict(MFRTR).items()
+    if value != getattr(TUNED, name)
+}
+VARIANTS = PAPER | ABLATIONS
+
+
+def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]]:
+    @jax.jit
+    def solve(x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
+        widest = TUNED.replace(filter_capacity=LARGEST_CAPACITY)
+        problem = make_problem(f, x0, None, (), Options(widest, GTOL, MAXITER))
+        start = blank_state(problem, x0)
+        radius = jnp.where(
+            fields["initial_radius"] > 0, fields["initial_radius"], start.region.radius
+        )
+        start = start._replace(region=Region(radius, jnp.asarray(fields["long_steps"], float)))
+        method: Any = SimpleNamespace(**fields, max_lanczos=widest.max_lanczos)
+        problem = problem._replace(method=method)
+
+        def counting(carry: Any) -> Any:
+            old, asked, largest_filter = carry
+            new = advance(problem, old)
+            # The paper's algorithm takes a gradient only where it moves or consults the filter.
+            value = old.point.fun - new.info.ratio * old.predicted
+            consults = (method.filter_capacity > 0) & ~old.step.nonconvex & (value <= old.ceiling)
+            asked += old.trying & (new.info.accepted | consults)
+            return new, asked, jnp.maximum(largest_filter, new.info.filter_size)
+
+        end, asked, largest_filter = in_few_kernels(
+            lambda: while_loop(
+                lambda carry: is_running(carry[0]), counting, (start, 1, jnp.int32(0))
+            )
+        )
+        return {
+            "x": outcome(end).point.x,
+            "iterations": end.nit,
+            "gradients": end.nfev,
+            "products": end.nhev,
+            "gradients_asked": asked,
+            "largest_filter": largest_filter,
+        }
+
+    def run(method: Method) -> dict[str, Any]:
+        fields = dataclasses.asdict(method) | {"initial_radius": method.initial_radius or 0.0}
+        del fields["max_lanczos"]
+        return solve(x0, fields)
+
+    return run

@@ -1,0 +1,107 @@
+"""Run by test_devices.py, in a process that has four CPU devices."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jmfrtr
+from tests.objectives import exp_minus_linear, rosenbrock
+
+TARGETS = np.linspace(1, 4, 32).reshape(8, 4)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=str)
+def mesh(request):
+    return jax.make_mesh((4,), ("i",), (request.param,))
+
+
+def sharded(array, mesh):
+    return jax.device_put(array, NamedSharding(mesh, P("i")))
+
+
+def test_shard_map_from_a_shared_start_e3():
+    mesh = jax.make_mesh((4,), ("i",))
+
+    @jax.shard_map(mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+    def solve(t):
+        return jmfrtr.minimize(exp_minus_linear, np.zeros((2, 4)), t, bounds=(0, 9), history=2).x
+
+    with jax.set_mesh(mesh):
+        x, derivative = jax.jit(lambda t: jax.jvp(solve, (t,), (t,)))(sharded(TARGETS, mesh))
+    np.testing.assert_allclose(x, np.log(TARGETS), atol=1e-14)
+    np.testing.assert_allclose(np.asarray(derivative)[1:], 1)
+
+
+def test_shard_map_with_a_loss_summed_over_devices():
+    mesh = jax.make_mesh((4,), ("i",))
+
+    @jax.shard_map(mesh=mesh, in_specs=P("i"), out_specs=P())
+    def solve(t):
+        return jmfrtr.minimize(lambda x: jax.lax.psum(jnp.sum((x - t) ** 2), "i"), 0.0).x
+
+    assert float(jax.jit(solve)(sharded(TARGETS, mesh))) == pytest.approx(TARGETS.mean())
+
+
+def test_sharded_data(mesh):
+    result = jmfrtr.minimize(
+        lambda x, t: jnp.sum((x[None] - t) ** 2), np.zeros(4), sharded(TARGETS, mesh)
+    )
+    np.testing.assert_allclose(result.x, TARGETS.mean(0))
+    t = sharded(TARGETS, mesh)
+    with jax.set_mesh(mesh):
+        closed_over = jmfrtr.minimize(lambda x: jnp.sum((x - t) ** 2), 0.0)
+    np.testing.assert_allclose(closed_over.x, TARGETS.mean())
+
+
+def test_optimizer_keeps_parameters_sharded(mesh):
+    tx, x = (
+        jmfrtr.optimizer(lambda x, t: jnp.sum((x - t) ** 2), radius=99),
+        sharded(0 * TARGETS, mesh),
+    )
+    updates, state = tx.update(x, tx.init(x), x, t=sharded(TARGETS, mesh))
+    assert updates.sharding.is_equivalent_to(x.sharding, 2)
+    assert state.grad.sharding.is_equivalent_to(x.sharding, 2)
+    np.testing.assert_allclose(updates, TARGETS)
+
+
+@pytest.mark.parametrize("as_tree", [False, True])
+def test_sharded_variables_stay_sharded(mesh, as_tree):
+    def f(x, t):
+        return (
+            exp_minus_linear(x["a"], t) + (x["b"] - 1) ** 2 if as_tree else exp_minus_linear(x, t)
+        )
+
+    x0 = sharded(np.zeros((8, 4)), mesh)
+    result = jmfrtr.minimize(f, {"a": x0, "b": 0.0} if as_tree else x0, sharded(TARGETS, mesh))
+    for leaf in jax.tree.leaves(result.x)[0], jax.tree.leaves(result.jac)[0]:
+        assert leaf.sharding.is_equivalent_to(x0.sharding, 2)
+    np.testing.assert_allclose(jax.tree.leaves(result.x)[0], np.log(TARGETS), atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [3, 16])
+def test_multistart_on_a_mesh(mesh, count):
+    starts = np.random.default_rng(0).uniform(-2, 2, (16, 4))
+
+    def solve(starts):
+        return jmfrtr.multistart(rosenbrock, starts, mesh=mesh, gtol=1e-8)
+
+    given = starts[:3] if count == 3 else sharded(starts, mesh)
+    got, want = solve(given), jmfrtr.multistart(rosenbrock, starts, gtol=1e-8, lanes=1).runs
+    chex.assert_trees_all_close(np.asarray(got.runs.x), np.asarray(want.x[:count]), atol=1e-8)
+    np.testing.assert_array_equal(got.runs.nit, want.nit[:count])
+    assert got.best.fun == np.min(got.runs.fun)
+
+
+def test_multistart_exchanges_nothing_inside_the_loop_and_has_derivatives():
+    mesh = jax.make_mesh((2, 2), ("i", "j"), (AxisType.Auto,) * 2)
+
+    def solve(t):
+        return jmfrtr.multistart(exp_minus_linear, TARGETS, t, mesh=mesh, lanes=2).runs.x
+
+    program = jax.jit(lambda t: jax.jvp(solve, (t,), (1.0,))).lower(2.0).compile()
+    assert not any(name in program.as_text() for name in ("all-reduce", "all-gather", "all-to-all"))
+    np.testing.assert_allclose(program(2.0)[1], 0.5)
