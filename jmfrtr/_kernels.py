@@ -23,7 +23,7 @@ from jmfrtr._vectors import Tree
 
 TESTED_RELEASES = ("0.10.", "0.12.")
 MAX_ENTRIES = 4000  # from 4096 on, XLA hands reductions to a library, outside any kernel
-MIN_OPERATIONS = 4
+MIN_OPERATIONS = 25
 
 _CONTAINERS = {"cond", "custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"}
 _OPERATIONS = """

@@ -40,6 +40,7 @@ class Method:
         extrapolation: The most by which to lengthen Newton steps that keep falling short.
         linear_credit: Hold a step along negative curvature only to the linear part of the model.
         rescale: Equilibrate the variables when the Hessian proves badly scaled.
+        relative_scale: With `rescale`, begin by measuring each variable against its size in x0.
         saddle_probe: The most products spent looking for negative curvature before success is
             reported. 0 does not look.
     """
@@ -65,6 +66,7 @@ class Method:
     extrapolation: float = 1.0
     linear_credit: bool = False
     rescale: bool = False
+    relative_scale: bool = False
     saddle_probe: int = 0
 
     def __post_init__(self) -> None:
@@ -118,4 +120,9 @@ TUNED = Method(
     linear_credit=True,
     rescale=True,
     saddle_probe=50,
+)
+# For least squares in few parameters. Such models have poles and near-symmetries, so bold steps
+# end in the wrong basin, and JᵀJ is so ill-conditioned that an inexact step misses the valley.
+CAUTIOUS = TUNED.replace(
+    filter_capacity=0, inner_tolerance=0.0, truncation=0.0, long_steps=1.0, relative_scale=True
 )

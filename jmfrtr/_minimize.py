@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
 from jmfrtr._implicit import with_derivatives, without_derivatives
 from jmfrtr._iteration import run
-from jmfrtr._method import TUNED, Method
+from jmfrtr._method import CAUTIOUS, TUNED, Method
 from jmfrtr._options import Options, as_args, checked_options, with_bounds_for
 from jmfrtr._problem import make_problem
 from jmfrtr._progress import iteration_bar
@@ -17,6 +19,8 @@ from jmfrtr._result import Info, Result, with_others
 from jmfrtr._sharding import keeping_shardings
 from jmfrtr._state import Outcome, as_result, blank_state, outcome
 from jmfrtr._variables import split_variables
+
+MAX_CAUTIOUS_SIZE = 100
 
 
 def minimize(
@@ -84,8 +88,11 @@ def least_squares(residuals: Callable[..., Any], x0: Any, args: Any = (), **opti
     """Minimize ½‖r‖² on the Gauss-Newton model, for `r = residuals(x, *args)` of any pytree shape.
 
     The options are those of `minimize`. `Result.fun` is ½‖r‖², and `Result.jac` its gradient.
+    Up to 100 parameters, the default method is a cautious variant of `TUNED`.
     """
     checks.function("residuals", residuals)
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(split_variables(x0)[0]))
+    options.setdefault("method", CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED)
     return _call(residuals, x0, args, checked_options(**options), residuals=True)
 
 

@@ -140,15 +140,20 @@ def _rescale(problem: Problem, state: State, product: LinearMap, fresh: Array) -
     )
 
 
+def _worth_of_inexactness(state: State) -> float:
+    """In a small space, stopping early saves few products and costs iterations."""
+    return min(1, state.point.x.size / 48) ** 2
+
+
 def _inner_tolerance(problem: Problem, state: State, roughness: Array) -> Array:
     """The residual to ask of GLTR, relative to the gradient."""
     eps, loosest = epsilon(roughness), problem.method.inner_tolerance
     progress = state.grad_norm / nonzero(state.watch.first_gradient)
     tolerance = jnp.minimum(jnp.sqrt(progress), loosest)
     if is_complete(state.krylov):
-        # In a small space, exactness costs few products. Match it to how well the model predicts.
+        # Solve about as well as the model predicts.
         misfit = jnp.where(state.nit > 0, jnp.abs(state.info.ratio - 1), 0)
-        loosest *= min(1, state.point.x.size / 64) ** 2
+        loosest *= _worth_of_inexactness(state)
         tolerance = jnp.minimum(tolerance, jnp.minimum(0.1 * misfit, loosest))
     # Never solve more exactly than the stop needs, or than rounding allows.
     if problem.gtol is not None:
@@ -181,7 +186,7 @@ def _solve(
         convex_radius=state.region.convex_radius,
         tolerance=tolerance,
         slack=0.1 * jnp.where(method.truncation > 0, 1, tolerance**2),
-        truncation=jnp.full_like(tolerance, method.truncation),
+        truncation=jnp.full_like(tolerance, method.truncation * _worth_of_inexactness(state)),
         max_products=jnp.int32(method.max_lanczos),
         fresh=fresh,
         wanted=stepping | probing,

@@ -30,10 +30,14 @@ class Equilibration(NamedTuple):
     products: Array
 
 
-def no_scaling(like: Array) -> Scaling | None:
-    if not 1 < like.size <= MAX_SIZE:
+def first_scaling(x0: Array, relative: bool) -> Scaling | None:
+    if not 1 < x0.size <= MAX_SIZE:
         return None
-    return Scaling(jnp.ones_like(like), jnp.int32(-1), jnp.int32(0))
+    scale = jnp.ones_like(x0)
+    if relative:  # a start of zero, or next to it, says nothing of a variable's size
+        sizes = jnp.abs(x0) / nonzero(largest(x0))
+        scale = jnp.where(sizes > epsilon(x0), sizes, scale)
+    return Scaling(scale, jnp.int32(-1), jnp.int32(0))
 
 
 def equilibrate(product: LinearMap, scale: Array, where: Array) -> Equilibration:

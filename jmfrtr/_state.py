@@ -13,11 +13,11 @@ from jmfrtr._loops import vary
 from jmfrtr._problem import Problem
 from jmfrtr._radius import Region
 from jmfrtr._result import RUNNING, Info, Result, Status, blank_info
-from jmfrtr._scaling import Scaling, no_scaling
+from jmfrtr._scaling import Scaling, first_scaling
 from jmfrtr._stopping import Watch, new_watch
 from jmfrtr._subproblem import Step, no_step
 from jmfrtr._variables import Layout
-from jmfrtr._vectors import largest, select
+from jmfrtr._vectors import largest, nonzero, norm, select
 
 FORMAT = 1
 
@@ -77,10 +77,14 @@ def blank_state(problem: Problem, x0: Array) -> State:
         is_float = jnp.issubdtype(entry.dtype, jnp.floating)
         return jnp.full(problem.history, jnp.nan if is_float else 0, entry.dtype)
 
+    rescales = method.rescale and problem.precondition is None
+    scaling = first_scaling(x, method.relative_scale) if rescales else None
     if problem.radius is not None:
         radius = problem.radius
     elif method.initial_radius is not None:
         radius = zero + method.initial_radius
+    elif scaling is not None and method.relative_scale:
+        radius = nonzero(0.3 * norm(x / scaling.scale))
     else:
         radius = jnp.fmax(largest(x), 1)
     state = State(
@@ -95,7 +99,7 @@ def blank_state(problem: Problem, x0: Array) -> State:
         filter=empty_filter(method.filter_capacity, x),
         ceiling=fun,
         region=Region(radius, zero + (1 if problem.radius is not None else method.long_steps)),
-        scaling=no_scaling(x) if method.rescale and problem.precondition is None else None,
+        scaling=scaling,
         watch=new_watch(x),
         status=jnp.int32(RUNNING),
         nit=none,
