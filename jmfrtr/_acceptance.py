@@ -82,7 +82,8 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
         state.watch,
         fell=starting | escapes | (accepted & (as_predicted | (gain > decrease.noise))),
         grad_norm=grad_norm,
-        doubtful=state.trying & (~accepted | noisy),
+        noisy=state.trying & jnp.where(accepted, noisy, state.predicted <= decrease.noise),
+        rejected=state.trying & ~accepted,
     )._replace(
         widest=jnp.where(moved, jnp.maximum(state.watch.widest, size), state.watch.widest),
         first_gradient=jnp.maximum(state.watch.first_gradient, jnp.where(starting, grad_norm, 0)),

@@ -96,7 +96,7 @@ def _roughness(problem: Problem, state: State) -> Array:
 def _heed_rounding_floor(state: State, roughness: Array, fresh: Array) -> State:
     """Cut the radius once, or noise in the gradient would drive x far along any flat direction."""
     eps = epsilon(roughness)
-    arrives = fresh & (roughness <= 16 * eps) & ~state.watch.at_floor
+    arrives = fresh & (roughness <= 64 * eps) & ~state.watch.at_floor
     short = eps**0.5 * stopping.extent(state.watch, state.point.x / _scale(state))
     if state.scaling is None:  # into the norm of a preconditioner
         short *= nonzero(state.step.norm) / nonzero(largest(state.step.vector))
@@ -130,7 +130,7 @@ def _rescale(problem: Problem, state: State, product: LinearMap, fresh: Array) -
     restarted = state._replace(
         region=state.region._replace(radius=radius),
         krylov=state.krylov._replace(matrix_norm=curvature),
-        watch=state.watch._replace(fruitless=jnp.int32(0), at_floor=no, spent=no, settled=no),
+        watch=state.watch._replace(fruitless=jnp.int32(0), noisy=jnp.int32(0), at_floor=no, spent=no, settled=no),
         trying=no,  # the last step was measured in the old norm
     )
     checked_at = jnp.where(checks, state.nit, checked_at)
@@ -159,9 +159,9 @@ def _inner_tolerance(problem: Problem, state: State, roughness: Array) -> Array:
     if problem.gtol is not None:
         enough = 0.5 * problem.gtol / nonzero(state.grad_norm)
     else:
-        enough = (
-            jnp.zeros_like(tolerance) if is_complete(state.krylov) else eps / nonzero(roughness)
-        )
+        # At the floor the radius is short, and a small problem may as well be polished.
+        polishing = state.watch.at_floor & is_complete(state.krylov)
+        enough = jnp.where(polishing, 0, 2 * eps / nonzero(roughness))
     return jnp.maximum(tolerance, jnp.clip(jnp.where(loosest > 0, enough, 0), eps**0.5, 0.5))
 
 
@@ -251,15 +251,12 @@ def _ends_here(
         negligible &= ~jnp.any(arrives)
     # A first radius that is tiny beside x has yet to be refuted.
     collapsed = negligible & (step.interior | ((state.nit > 0) & ~state.info.accepted))
-    broken = ~jnp.isfinite(step.norm)
+    stuck = collapsed | ~jnp.isfinite(step.norm) | (watch.fruitless >= stopping.MAX_FRUITLESS)
     if problem.gtol is not None:
-        return collapsed | broken | (watch.fruitless >= stopping.LONG_PATIENCE), jnp.bool_(False)
-    eps = epsilon(roughness)
-    near = roughness <= eps**0.5
-    patience = jnp.where(near, stopping.SHORT_PATIENCE, stopping.LONG_PATIENCE)
-    spent = collapsed | broken | (watch.fruitless >= patience)
-    near &= (problem.method.saddle_probe > 0) | ~step.nonconvex
-    return spent, (negligible & step.interior) | (spent & near & ~watch.plunged)
+        return stuck, jnp.bool_(False)
+    spent, explained = stopping.verdict(watch, roughness, stuck)
+    explained &= ~watch.plunged & ((problem.method.saddle_probe > 0) | ~step.nonconvex)
+    return spent, (negligible & step.interior) | explained
 
 
 def _status(

@@ -11,9 +11,8 @@ from jax import Array
 from jmfrtr._subproblem import Step
 from jmfrtr._vectors import epsilon, largest
 
-# Fruitless iterations to put up with: at the gradient's rounding floor, and anywhere else.
-SHORT_PATIENCE = 3
-LONG_PATIENCE = 40
+MAX_FRUITLESS = 40
+MAX_NOISY = 3  # where the gradient is small enough to be rounding error
 
 
 class Watch(NamedTuple):
@@ -23,6 +22,7 @@ class Watch(NamedTuple):
     least_gradient: Array  # since f last fell by more than its rounding error
     peak_curvature: Array
     fruitless: Array  # noisy or rejected steps since the last progress
+    noisy: Array  # those of them that rounding errors decided
     at_floor: Array  # the gradient has been as small as rounding x makes it
     escaping: Array  # the run has left a saddle, and taken no Newton step since
     plunged: Array  # the last trial value was -∞
@@ -32,7 +32,7 @@ class Watch(NamedTuple):
 
 def new_watch(x: Array) -> Watch:
     size, zero, no = largest(x), jnp.zeros((), x.dtype), jnp.bool_(False)
-    return Watch(size, size, zero, zero, zero, jnp.int32(0), no, no, no, no, no)
+    return Watch(size, size, zero, zero, zero, jnp.int32(0), jnp.int32(0), no, no, no, no, no)
 
 
 def typical_size(watch: Watch) -> Array:
@@ -70,13 +70,22 @@ def is_noisy(step: Step, end_slope: Array, end_curvature: Array) -> Array:
     return ~(mismatch <= explained)
 
 
-def note_step(watch: Watch, fell: Array, grad_norm: Array, doubtful: Array) -> Watch:
+def note_step(watch: Watch, fell: Array, grad_norm: Array, noisy: Array, rejected: Array) -> Watch:
     """Count an iteration as progress, as fruitless, or as neither."""
     progress = fell | (grad_norm < 0.9 * watch.least_gradient)
     return watch._replace(
         least_gradient=jnp.where(progress, grad_norm, watch.least_gradient),
-        fruitless=jnp.where(progress, 0, watch.fruitless + doubtful.astype(jnp.int32)),
+        fruitless=jnp.where(progress, 0, watch.fruitless + (noisy | rejected).astype(jnp.int32)),
+        noisy=jnp.where(progress, 0, watch.noisy + noisy.astype(jnp.int32)),
     )
+
+
+def verdict(watch: Watch, roughness: Array, stuck: Array) -> tuple[Array, Array]:
+    """For the default stop: whether progress has ended, and whether rounding explains that."""
+    small = epsilon(roughness) ** 0.5
+    in_noise = (roughness <= small) & (watch.noisy >= MAX_NOISY)
+    # Without the evidence of noisy steps, float32's √ε would pass for too much.
+    return stuck | in_noise, in_noise | (stuck & (roughness <= min(small, 1e-5)))
 
 
 def has_run_away(watch: Watch, fun: Array) -> Array:

@@ -38,6 +38,7 @@ OBJECTIVES = {
     "mixed sizes": lambda x: jnp.cosh(x[0] * 1e6 - 1) + (x[-1] / 1e6 - x[0] * 1e6) ** 2,
     "far valley": lambda x: rosenbrock(x - 1000),
     "rosenbrock": rosenbrock,
+    "narrow valley": lambda x: 1e6 * (x[-1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
     "line": lambda x: (x[0] + 2 * x[x.size // 2] - 5) ** 2,
 }
 
@@ -165,6 +166,13 @@ def test_stalls_soon_b4(name, dtype):
     assert result.status == Status.STALLED
     assert result.nit < 200
     np.testing.assert_allclose(result.x, 1, rtol=1e-4)
+
+
+def test_rejections_in_a_narrow_valley_do_not_pass_for_noise():
+    # The condition number is above 1/ε, so the gradient is always small beside the Hessian.
+    result = solve("narrow valley", START, dtype=np.float32)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, rtol=1e-2)
 
 
 def test_a_cusp_is_found():
