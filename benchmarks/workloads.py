@@ -1,4 +1,4 @@
-"""The timed workloads. Each gives `(f, x0)`; those in MULTISTART have a row of x0 for each start."""
+"""The timed workloads. Each gives `(f, x0)`; in MULTISTART, x0 has a row for each start."""
 
 from collections.abc import Callable
 from typing import Any

@@ -9,6 +9,7 @@ from jmfrtr import _filter as filters
 from jmfrtr import _radius as radii
 from jmfrtr import _stopping as stopping
 from jmfrtr._derivatives import Model
+from jmfrtr._kernels import in_few_kernels
 from jmfrtr._loops import over_lanes, vary
 from jmfrtr._method import Method
 from jmfrtr._problem import Problem
@@ -59,13 +60,16 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
 
     end_curvature = lax.cond(
         over_lanes(accepted),
-        lambda: dot(step.vector, model.product(step.vector)),
+        lambda: in_few_kernels(lambda s: dot(s, model.product(s)), step.vector, is_body=True),
         lambda: vary(jnp.zeros_like(ratio), problem.axes),
     )
     weighted = radii.weighted_ratio(ratio, actual, end_slope, end_curvature, method)
     weighted = jnp.where(accepted, weighted, ratio)
     credited = method.linear_credit & (step.curvature < 0)
     rating = jnp.where(credited, jnp.maximum(weighted, ratio), weighted)
+    noisy = stopping.is_noisy(step, end_slope, end_curvature)
+    # At the rounding floor a good ratio may be luck, and earns no longer step.
+    rating = jnp.where(noisy & state.watch.at_floor, jnp.minimum(rating, method.eta1), rating)
     region = radii.next_region(state.region, accepted, rating, step.norm, method)
     region = select(state.trying, region, state.region)
     region = select(escapes, Region(10 * step.norm, jnp.ones_like(ratio)), region)
@@ -76,7 +80,6 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
     gain = _difference(state.best.fun, trial.fun, x)
     is_best = starting | (finite & ((gain > 0) | (moved & (gain == 0))))
 
-    noisy = stopping.is_noisy(step, end_slope, end_curvature)
     as_predicted = ~noisy & (jnp.abs(ratio - 1) < 0.5) & (decrease.by_values > decrease.noise)
     watch = stopping.note_step(
         state.watch,

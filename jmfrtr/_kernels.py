@@ -19,10 +19,12 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
+from jmfrtr._scatter import is_scatter_into_vector, scatter_in_a_loop
 from jmfrtr._vectors import Tree
 
 TESTED_RELEASES = ("0.10.", "0.12.")
 MAX_ENTRIES = 4000  # from 4096 on, XLA hands reductions to a library, outside any kernel
+MAX_MATRIX_ENTRIES = 2**17  # and likewise from 2¹⁹ on, a matrix times a vector
 MIN_OPERATIONS = 25
 
 _CONTAINERS = {"cond", "custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"}
@@ -53,25 +55,39 @@ def in_few_kernels(function: Callable[..., Tree], *arguments: Any, is_body: bool
     if not is_enabled():
         return function(*arguments)
     closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, leaves = closed.jaxpr, jax.tree.leaves(arguments)
-    if is_body and all(map(_is_plain, jaxpr.eqns)):
-        results = jax.core.eval_jaxpr(jaxpr, closed.consts, *leaves)
+    jaxpr, operands = closed.jaxpr, [*closed.consts, *jax.tree.leaves(arguments)]
+    if is_body and all(map(_can_merge, jaxpr.eqns)):
+        results = _without_scatters(jaxpr, operands)
     else:
-        results = _evaluate(jaxpr, [*closed.consts, *leaves])
+        results = _by_runs(jaxpr, operands, _can_merge, _as_kernel)
     return jax.tree.structure(output).unflatten(results)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _PLAIN and _is_small(equation)
+
+
+def _can_merge(equation: JaxprEqn) -> bool:
+    return _is_plain(equation) or (is_scatter_into_vector(equation) and _is_small(equation))
+
+
+def _is_small(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name not in _PLAIN or equation.effects:
-        return False
     types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if not all(t.dtype in _DTYPES and t.size for t in types):
+    if equation.effects or not all(t.dtype in _DTYPES and t.size for t in types):
         return False
     if name in _CONTAINERS:
         return all(all(map(_is_plain, inner.eqns)) for inner in jaxprs_in_params(equation.params))
-    if name == "dot_general" and types[0].ndim + types[1].ndim > 3:
-        return False  # a product of matrices goes to the library at any size
+    if name == "dot_general" and max(t.ndim for t in types) > 1:
+        # Only a true matrix times a vector stays out of the library.
+        matrix = max(types, key=lambda t: t.ndim)
+        ranks, batch_axes = (
+            sorted(t.ndim for t in types[:2]),
+            equation.params["dimension_numbers"][1],
+        )
+        is_matvec = ranks == [1, 2] and types[2].ndim == 1 and not batch_axes[0]
+        limit = MAX_MATRIX_ENTRIES if min(matrix.shape) > 1 else MAX_ENTRIES
+        return is_matvec and matrix.size <= limit and max(matrix.shape) <= MAX_ENTRIES
     if name in ("dynamic_slice", "dynamic_update_slice"):  # the whole array may be large
         types = types[1:] if name == "dynamic_slice" else types[1:-1]
     return all(t.size <= MAX_ENTRIES for t in types)
@@ -81,10 +97,10 @@ def _variables(atoms: Any) -> dict[Var, None]:
     return dict.fromkeys(atom for atom in atoms if isinstance(atom, Var))
 
 
-def _runs(jaxpr: Jaxpr) -> Iterator[tuple[bool, Jaxpr]]:
-    """Runs of live equations, last first, and whether they are plain."""
+def _runs(jaxpr: Jaxpr, chosen: Callable[[JaxprEqn], bool]) -> Iterator[tuple[bool, Jaxpr]]:
+    """Runs of live equations, last first, and whether they are chosen."""
     needed, names = _variables(jaxpr.outvars), jaxpr.debug_info.with_unknown_names()
-    for plain, group in itertools.groupby(reversed(jaxpr.eqns), _is_plain):
+    for is_chosen, group in itertools.groupby(reversed(jaxpr.eqns), chosen):
         later, run = dict(needed), []
         for equation in group:
             if equation.effects or any(variable in needed for variable in equation.outvars):
@@ -93,23 +109,43 @@ def _runs(jaxpr: Jaxpr) -> Iterator[tuple[bool, Jaxpr]]:
         made = _variables(v for equation in run for v in equation.outvars)
         used = _variables(v for equation in run for v in equation.invars)
         inputs, outputs = [v for v in used if v not in made], [v for v in made if v in later]
-        yield plain, Jaxpr([], inputs, outputs, run[::-1], debug_info=names)
+        yield is_chosen, Jaxpr([], inputs, outputs, run[::-1], debug_info=names)
 
 
-def _evaluate(jaxpr: Jaxpr, arguments: list[Any]) -> list[Any]:
-    values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-    for plain, run in reversed(list(_runs(jaxpr))):
-        operands = [values[variable] for variable in run.invars]
-        has_loop = any(equation.primitive.name in ("scan", "while") for equation in run.eqns)
-        if plain and operands and (len(run.eqns) >= MIN_OPERATIONS or has_loop):
-            results = _as_kernel(run, operands)
-        else:
-            results = jax.core.eval_jaxpr(run, [], *operands)
+def _by_runs(
+    jaxpr: Jaxpr,
+    operands: list[Any],
+    chosen: Callable[[JaxprEqn], bool],
+    evaluate: Callable[[Jaxpr, list[Any]], list[Any]],
+) -> list[Any]:
+    """Evaluate a jaxpr, handing each run of `chosen` equations to `evaluate`."""
+    values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+    for is_chosen, run in reversed(list(_runs(jaxpr, chosen))):
+        inputs = [values[variable] for variable in run.invars]
+        results = evaluate(run, inputs) if is_chosen else jax.core.eval_jaxpr(run, [], *inputs)
         values.update(zip(run.outvars, results, strict=True))
     return [values[v] if isinstance(v, Var) else jnp.asarray(v.val) for v in jaxpr.outvars]
 
 
+def _without_scatters(jaxpr: Jaxpr, operands: list[Any]) -> list[Any]:
+    def as_loops(run: Jaxpr, inputs: list[Any]) -> list[Any]:
+        values: dict[Any, Any] = dict(zip(run.invars, inputs, strict=True))
+        for equation in run.eqns:
+            arrays = (values[v] if isinstance(v, Var) else v.val for v in equation.invars)
+            values[equation.outvars[0]] = scatter_in_a_loop(equation, *arrays)
+        return [values[variable] for variable in run.outvars]
+
+    return _by_runs(jaxpr, operands, is_scatter_into_vector, as_loops)
+
+
 def _as_kernel(run: Jaxpr, operands: list[Any]) -> list[Any]:
+    has_loop = any(equation.primitive.name in ("scan", "while") for equation in run.eqns)
+    traced = {
+        v: a for v, a in zip(run.invars, operands, strict=True) if isinstance(a, jax.core.Tracer)
+    }
+    if not (traced and (len(run.eqns) >= MIN_OPERATIONS or has_loop)):
+        return jax.core.eval_jaxpr(run, [], *operands)
+
     # XLA aborts on a small call with an operand that its own simplifications left unused. So a
     # barrier keeps it from moving constants in, and one more result, the witness, reads them all.
     # An array that is partly overwritten cannot fall out of use, and reading it could cost a copy.
@@ -121,20 +157,21 @@ def _as_kernel(run: Jaxpr, operands: list[Any]) -> list[Any]:
         and equation.invars[0].aval != equation.invars[1].aval
     }
 
-    def kernel(*operands: Array) -> tuple[list[Array], Array]:
-        read = (a for a, v in zip(operands, run.invars, strict=True) if v not in overwritten)
-        corners = (
-            lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) if a.ndim else a for a in read
-        )
-        witness = functools.reduce(
-            jnp.add, (c.astype(jnp.float32) for c in corners), jnp.float32(0)
-        )
-        return jax.core.eval_jaxpr(run, [], *operands), witness
+    def kernel(*arrays: Array) -> tuple[list[Array], Array]:
+        inner = dict(zip(traced, arrays, strict=True))
+        corners = (_corner(a).astype(jnp.float32) for v, a in inner.items() if v not in overwritten)
+        witness = functools.reduce(jnp.add, corners, jnp.float32(0))
+        inputs = [inner.get(v, constant) for v, constant in zip(run.invars, operands, strict=True)]
+        return _without_scatters(run, inputs), witness
 
-    (first, *rest), witness = jax.jit(kernel)(*map(lax.optimization_barrier, operands))
-    first = _decoy_under_vmap(first, [witness, *operands])
+    (first, *rest), witness = jax.jit(kernel)(*map(lax.optimization_barrier, traced.values()))
+    first = _decoy_under_vmap(first, [witness, *traced.values()])
     # The mark goes on the operation that made the value.
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+
+
+def _corner(array: Array) -> Array:
+    return lax.slice(array, [0] * array.ndim, [1] * array.ndim).reshape(()) if array.ndim else array
 
 
 @jax.custom_batching.custom_vmap

@@ -30,7 +30,7 @@ def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict
         state = _rescale(problem, state, product, fresh)
     roughness = _roughness(problem, state)
     if problem.gtol is None:
-        state = _heed_rounding_floor(state, roughness, fresh)
+        state = _heed_rounding_floor(problem, state, roughness, fresh)
 
     stationary = fresh & _is_stationary(problem, state)
     stuck = fresh & state.watch.spent & ~stationary
@@ -93,11 +93,12 @@ def _roughness(problem: Problem, state: State) -> Array:
     return jnp.where(curvature > 0, length / stopping.extent(state.watch, x / scale), 1)
 
 
-def _heed_rounding_floor(state: State, roughness: Array, fresh: Array) -> State:
+def _heed_rounding_floor(problem: Problem, state: State, roughness: Array, fresh: Array) -> State:
     """Cut the radius once, or noise in the gradient would drive x far along any flat direction."""
     eps = epsilon(roughness)
     arrives = fresh & (roughness <= 64 * eps) & ~state.watch.at_floor
-    short = eps**0.5 * stopping.extent(state.watch, state.point.x / _scale(state))
+    coarsest = jnp.max(jnp.asarray(problem.layout.precision(), roughness.dtype))
+    short = coarsest**0.5 * stopping.extent(state.watch, state.point.x / _scale(state))
     if state.scaling is None:  # into the norm of a preconditioner
         short *= nonzero(state.step.norm) / nonzero(largest(state.step.vector))
     region = Region(jnp.minimum(state.region.radius, short), jnp.ones_like(short))
@@ -130,7 +131,9 @@ def _rescale(problem: Problem, state: State, product: LinearMap, fresh: Array) -
     restarted = state._replace(
         region=state.region._replace(radius=radius),
         krylov=state.krylov._replace(matrix_norm=curvature),
-        watch=state.watch._replace(fruitless=jnp.int32(0), noisy=jnp.int32(0), at_floor=no, spent=no, settled=no),
+        watch=state.watch._replace(
+            fruitless=jnp.int32(0), noisy=jnp.int32(0), at_floor=no, spent=no, settled=no
+        ),
         trying=no,  # the last step was measured in the old norm
     )
     checked_at = jnp.where(checks, state.nit, checked_at)

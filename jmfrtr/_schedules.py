@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._iteration import advance, run
 from jmfrtr import _kernels as kernels
+from jmfrtr._iteration import advance, run
 from jmfrtr._loops import while_loop
 from jmfrtr._problem import Problem
 from jmfrtr._state import Outcome, State, basis_rows, blank_state, is_running, outcome

@@ -34,7 +34,7 @@ def _spec(leaf: Any) -> PartitionSpec:
 
 
 def keeping_shardings(routine: Callable[..., Any]) -> Callable[..., Any]:
-    """For `routine(f, numbers, *rest)`: each part of the output that is like x is sharded like x."""
+    """For `routine(f, numbers, *rest)`: shard like x each part of the output that is like x."""
 
     @functools.wraps(routine)
     def wrapped(f: Callable[..., Any], numbers: Any, *rest: Any) -> Any:

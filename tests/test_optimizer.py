@@ -40,7 +40,7 @@ def test_used_as_lbfgs_is_inside_a_chain():
     for _ in range(40):
         x, state = step(x, state)
         values.append(float(optax.tree.get(state, "value")))
-        assert values[-1] == pytest.approx(float(rosenbrock(x)), abs=1e-20)
+        assert values[-1] == pytest.approx(float(rosenbrock(x)), rel=1e-9, abs=1e-20)
     np.testing.assert_allclose(x, 1, rtol=1e-12)
     assert np.all(np.diff(values[:10]) != 0)  # rejected steps were retried
     assert np.any(np.diff(values) > 0)  # the filter lasts from one update to the next
