@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jmfrtr import _filter as filters
 from jmfrtr import _radius as radii
-from jmfrtr import _stopping as stopping
 from jmfrtr._derivatives import Model
+from jmfrtr._filter import Filter
 from jmfrtr._kernels import in_few_kernels
 from jmfrtr._loops import over_lanes, vary
 from jmfrtr._method import Method
@@ -17,6 +17,7 @@ from jmfrtr._radius import Region
 from jmfrtr._result import Info, Status
 from jmfrtr._state import Point, State
 from jmfrtr._vectors import dot, epsilon, largest, norm, select
+from jmfrtr._watch import Watch, has_run_away, is_noisy, note_step
 
 
 class Verdict(NamedTuple):
@@ -24,6 +25,7 @@ class Verdict(NamedTuple):
     found_way_down: Array  # a poke found a lower point
     end_slope: Array  # gᵀs and sᵀBs at the end of an accepted step
     end_curvature: Array
+    noisy: Array  # those do not fit the step's start
 
 
 class _Decrease(NamedTuple):
@@ -32,87 +34,65 @@ class _Decrease(NamedTuple):
     noise: Array  # a bound on the rounding error in `by_values`
 
 
-def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State, Verdict]:
-    method, step = problem.method, state.step
-    starting, visiting = state.nfev == 0, ~state.trying & (state.pokes == 0)
-    trial = Point(x, model.value, model.gradient, model.aux)
-    projected = problem.projected(x, model.gradient)
-    grad_norm, size = norm(projected), largest(x)
-    finite = jnp.isfinite(trial.fun) & jnp.isfinite(grad_norm) & jnp.isfinite(size)
+class _Decision(NamedTuple):
+    actual: Array  # the decrease
+    ratio: Array
+    accepted: Array
+    poke_succeeds: Array
+    filter: Filter
+    ceiling: Array
 
+
+def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State, Verdict]:
+    step, starting = state.step, state.nfev == 0
+    visiting = ~state.trying & (state.pokes == 0)
+    trial = Point(x, model.value, model.gradient, model.aux)
+    grad_norm = norm(problem.projected(x, model.gradient))
+    finite = jnp.isfinite(trial.fun) & jnp.isfinite(grad_norm) & jnp.isfinite(largest(x))
     end_slope = dot(usable_gradient(problem, trial), step.vector)
     decrease = _measure_decrease(problem, state, trial, end_slope)
-    actual, excess = decrease.by_values, _difference(trial.fun, state.ceiling, x)
-    drowned = (jnp.abs(actual - decrease.by_gradients) <= decrease.noise) | (actual == 0)
-    actual = jnp.where(method.rounding_guard & drowned, decrease.by_gradients, actual)
-    excess -= jnp.where(method.rounding_guard, decrease.noise, 0)
-    ratio = jnp.where(finite, radii.ratio(actual, state.predicted), -radii.RATIO_LIMIT)  # (2.9)
-
-    allowed = state.trying & finite & (excess <= 0)
-    by_filter = allowed & ~step.nonconvex & filters.accepts(state.filter, projected, method)
-    poke_succeeds = (state.pokes > 0) & finite & _poke_succeeds(state, decrease)
-    escapes = state.trying & poke_succeeds
-    accepted = by_filter | (allowed & (ratio >= method.eta)) | escapes
-    resets = (accepted & step.nonconvex) | escapes
-    adds = by_filter & (method.always_add | (ratio < method.eta1))
-    filter_ = filters.clear(filters.add(state.filter, projected, grad_norm, method, adds), resets)
-    ceiling = jnp.where(resets, trial.fun, state.ceiling)
+    decision = _decide(problem, state, trial, grad_norm, finite, decrease)
+    accepted = decision.accepted
 
     end_curvature = lax.cond(
         over_lanes(accepted),
         lambda: in_few_kernels(lambda s: dot(s, model.product(s)), step.vector, is_body=True),
-        lambda: vary(jnp.zeros_like(ratio), problem.axes),
+        lambda: vary(jnp.zeros_like(end_slope), problem.axes),
     )
-    weighted = radii.weighted_ratio(ratio, actual, end_slope, end_curvature, method)
-    weighted = jnp.where(accepted, weighted, ratio)
-    credited = method.linear_credit & (step.curvature < 0)
-    rating = jnp.where(credited, jnp.maximum(weighted, ratio), weighted)
-    noisy = stopping.is_noisy(step, end_slope, end_curvature)
-    # At the rounding floor a good ratio may be luck, and earns no longer step.
-    rating = jnp.where(noisy & state.watch.at_floor, jnp.minimum(rating, method.eta1), rating)
-    region = radii.next_region(state.region, accepted, rating, step.norm, method)
-    region = select(state.trying, region, state.region)
-    region = select(escapes, Region(10 * step.norm, jnp.ones_like(ratio)), region)
-
-    moved = accepted | visiting
-    point = select(moved, trial, state.point)
-    grad_norm = jnp.where(moved, grad_norm, state.grad_norm)
+    verdict = Verdict(
+        moved=accepted | visiting,
+        found_way_down=decision.poke_succeeds & ~state.trying,
+        end_slope=end_slope,
+        end_curvature=end_curvature,
+        noisy=is_noisy(step, end_slope, end_curvature),
+    )
+    region, weighted = _next_region(problem.method, state, decision, verdict)
+    point = select(verdict.moved, trial, state.point)
+    grad_norm = jnp.where(verdict.moved, grad_norm, state.grad_norm)
     gain = _difference(state.best.fun, trial.fun, x)
-    is_best = starting | (finite & ((gain > 0) | (moved & (gain == 0))))
-
-    as_predicted = ~noisy & (jnp.abs(ratio - 1) < 0.5) & (decrease.by_values > decrease.noise)
-    watch = stopping.note_step(
-        state.watch,
-        fell=starting | escapes | (accepted & (as_predicted | (gain > decrease.noise))),
-        grad_norm=grad_norm,
-        noisy=state.trying & jnp.where(accepted, noisy, state.predicted <= decrease.noise),
-        rejected=state.trying & ~accepted,
-    )._replace(
-        widest=jnp.where(moved, jnp.maximum(state.watch.widest, size), state.watch.widest),
-        first_gradient=jnp.maximum(state.watch.first_gradient, jnp.where(starting, grad_norm, 0)),
-        escaping=escapes | (state.watch.escaping & ~(accepted & step.interior)),
-        plunged=jnp.where(state.trying, trial.fun == -jnp.inf, state.watch.plunged),
-    )
+    is_best = starting | (finite & ((gain > 0) | (verdict.moved & (gain == 0))))
+    watch = _next_watch(state, trial, grad_norm, gain, decrease, decision, verdict)
     info = Info(
         fun=point.fun,
         grad_norm=grad_norm,
-        radius=jnp.where(escapes, step.norm, _bound_on_step(state)),
+        radius=_bound_on_step(problem, state),
         step_norm=step.norm,
-        ratio=ratio,
+        ratio=decision.ratio,
         weighted_ratio=weighted,
         accepted=accepted,
         nonconvex=step.nonconvex,
-        filter_size=jnp.sum(filter_.used, dtype=jnp.int32),
+        filter_size=jnp.sum(decision.filter.used, dtype=jnp.int32),
     )
-    runs_away = accepted & stopping.has_run_away(watch, point.fun)
-    status = jnp.where(runs_away, int(Status.UNBOUNDED), state.status)
+    status = jnp.where(
+        accepted & has_run_away(watch, point.fun), int(Status.UNBOUNDED), state.status
+    )
     status = jnp.where(visiting & ~(finite & problem.is_valid()), int(Status.NONFINITE), status)
     state = state._replace(
         point=point,
         grad_norm=grad_norm,
         best=select(is_best, trial, state.best),
-        filter=filter_,
-        ceiling=jnp.where(starting, _first_ceiling(trial.fun, method), ceiling),
+        filter=decision.filter,
+        ceiling=jnp.where(starting, _first_ceiling(trial.fun, problem.method), decision.ceiling),
         region=region,
         watch=watch,
         status=status,
@@ -121,7 +101,82 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
         nhev=state.nhev + accepted.astype(jnp.int32),
         info=select(state.trying, info, state.info),
     )
-    return state, Verdict(moved, poke_succeeds & ~state.trying, end_slope, end_curvature)
+    return state, verdict
+
+
+def _decide(
+    problem: Problem,
+    state: State,
+    trial: Point,
+    grad_norm: Array,
+    finite: Array,
+    decrease: _Decrease,
+) -> _Decision:
+    """Steps 4 and 5."""
+    method, nonconvex = problem.method, state.step.nonconvex
+    actual, excess = decrease.by_values, _difference(trial.fun, state.ceiling, trial.x)
+    drowned = (jnp.abs(actual - decrease.by_gradients) <= decrease.noise) | (actual == 0)
+    actual = jnp.where(method.rounding_guard & drowned, decrease.by_gradients, actual)
+    excess -= jnp.where(method.rounding_guard, decrease.noise, 0)
+    ratio = jnp.where(finite, radii.ratio(actual, state.predicted), -radii.RATIO_LIMIT)  # (2.9)
+
+    gradient = problem.projected(trial.x, trial.jac)
+    allowed = state.trying & finite & (excess <= 0)
+    by_filter = allowed & ~nonconvex & filters.accepts(state.filter, gradient, method)
+    poke_succeeds = (state.pokes > 0) & finite & _poke_succeeds(state, decrease)
+    escapes = state.trying & poke_succeeds
+    accepted = by_filter | (allowed & (ratio >= method.eta)) | escapes
+    resets = (accepted & nonconvex) | escapes
+    adds = by_filter & (method.always_add | (ratio < method.eta1))
+    filter_ = filters.clear(filters.add(state.filter, gradient, grad_norm, method, adds), resets)
+    ceiling = jnp.where(resets, trial.fun, state.ceiling)
+    return _Decision(actual, ratio, accepted, poke_succeeds, filter_, ceiling)
+
+
+def _next_region(
+    method: Method, state: State, decision: _Decision, verdict: Verdict
+) -> tuple[Region, Array]:
+    """Step 2: the region, and the weighted ratio."""
+    step, (actual, ratio, accepted, *_) = state.step, decision
+    weighted = radii.weighted_ratio(ratio, actual, verdict.end_slope, verdict.end_curvature, method)
+    weighted = jnp.where(accepted, weighted, ratio)
+    credited = method.linear_credit & (step.curvature < 0)
+    rating = jnp.where(credited, jnp.maximum(weighted, ratio), weighted)
+    # At the rounding floor a good ratio may be luck, and earns no longer step.
+    rating = jnp.where(
+        verdict.noisy & state.watch.at_floor, jnp.minimum(rating, method.eta1), rating
+    )
+    region = radii.next_region(state.region, accepted, rating, step.norm, method)
+    region = select(decision.poke_succeeds, Region(10 * step.norm, jnp.ones_like(ratio)), region)
+    return select(state.trying, region, state.region), weighted
+
+
+def _next_watch(
+    state: State,
+    trial: Point,
+    grad_norm: Array,
+    gain: Array,
+    decrease: _Decrease,
+    decision: _Decision,
+    verdict: Verdict,
+) -> Watch:
+    """`gain` is how far the trial value lies below the best one."""
+    old, accepted, starting = state.watch, decision.accepted, state.nfev == 0
+    escapes = state.trying & decision.poke_succeeds
+    as_predicted = ~verdict.noisy & (jnp.abs(decision.ratio - 1) < 0.5)
+    falls = (as_predicted & (decrease.by_values > decrease.noise)) | (gain > decrease.noise)
+    return note_step(
+        old,
+        fell=starting | escapes | (accepted & falls),
+        grad_norm=grad_norm,
+        noisy=state.trying & jnp.where(accepted, verdict.noisy, state.predicted <= decrease.noise),
+        rejected=state.trying & ~accepted,
+    )._replace(
+        widest=jnp.where(verdict.moved, jnp.maximum(old.widest, largest(trial.x)), old.widest),
+        first_gradient=jnp.where(starting, grad_norm, old.first_gradient),
+        escaping=escapes | (old.escaping & ~(accepted & state.step.interior)),
+        plunged=jnp.where(state.trying, trial.fun == -jnp.inf, old.plunged),
+    )
 
 
 def usable_gradient(problem: Problem, point: Point) -> Array:
@@ -129,8 +184,10 @@ def usable_gradient(problem: Problem, point: Point) -> Array:
     return point.jac if problem.box is None else jnp.where(jnp.isinf(point.jac), 0, point.jac)
 
 
-def _bound_on_step(state: State) -> Array:
-    return jnp.where(state.krylov.nonconvex, state.region.radius, state.region.convex_radius)
+def _bound_on_step(problem: Problem, state: State) -> Array:
+    is_long = ~state.krylov.nonconvex & (problem.box is None)
+    radius = jnp.where(is_long, state.region.convex_radius, state.region.radius)
+    return jnp.where(state.pokes > 0, state.step.norm, radius)
 
 
 def _first_ceiling(fun: Array, method: Method) -> Array:

@@ -57,7 +57,8 @@ class Skeleton(NamedTuple):
 
 def partition(tree: Any) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
-    arrays, static = [], []
+    arrays: list[Any] = []
+    static: list[Any] = []
     for leaf in leaves:
         if is_traced(leaf):
             arrays.append(leaf)

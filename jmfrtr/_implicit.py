@@ -113,7 +113,8 @@ def _tangent(
         fun_dot, jac_dot = _along_parameters(objective, mode, x, theta, theta_dot)
         if box is None:
             return jnp.zeros_like(x), fun_dot, jac_dot
-        x_dot = jnp.where(held, jnp.where(point.jac > 0, *box_dot), 0)
+        lower_dot, upper_dot = box_dot
+        x_dot = jnp.where(held, jnp.where(point.jac > 0, lower_dot, upper_dot), 0)
         slope = jnp.where(jnp.isinf(point.jac), 0, point.jac)
         return x_dot, fun_dot + dot(slope, x_dot).astype(fun_dot.dtype), jac_dot + hessian(x_dot)
 

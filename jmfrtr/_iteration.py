@@ -17,14 +17,14 @@ from jmfrtr._problem import Problem
 from jmfrtr._proposal import propose
 from jmfrtr._result import Status
 from jmfrtr._state import State, is_running
-from jmfrtr._stopping import typical_size
 from jmfrtr._vectors import with_row
+from jmfrtr._watch import typical_size
 
 
 def advance(problem: Problem, state: State) -> State:
     """One pass. A finished state enters no inner loop, but is not returned unchanged."""
     x = problem.feasible(state.point.x + state.step.vector)
-    model = problem.model(x, typical_size(state.watch))
+    model = problem.model(typical_size(state.watch), x)
     state, verdict = judge(problem, state, x, model)
     return propose(problem, _report(problem, state), model.product, verdict)
 

@@ -60,7 +60,7 @@ def in_few_kernels(function: Callable[..., Tree], *arguments: Any, is_body: bool
         results = _without_scatters(jaxpr, operands)
     else:
         results = _by_runs(jaxpr, operands, _can_merge, _as_kernel)
-    return jax.tree.structure(output).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:

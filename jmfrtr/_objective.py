@@ -1,8 +1,9 @@
 """The user's function, traced once and checked."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jmfrtr._variables import Layout, hide_static, join_variables, split_variabl
 from jmfrtr._vectors import dot
 
 
-class Traced(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Traced:
     """A function that takes as `constants` every array that it closed over."""
 
     call: Callable[..., Any]
@@ -31,7 +33,7 @@ def trace(function: Callable[..., Any], *arguments: Array) -> Traced:
     jaxpr, structure = closed.jaxpr, jax.tree.structure(output)
 
     def call(constants: list[Any], *arguments: Array) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *arguments))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *arguments))
 
     return Traced(call, list(closed.consts), output, _work(jaxpr))
 
@@ -84,7 +86,9 @@ def half_squared_norm(residuals: Traced) -> Traced:
         return 0.5 * dot(r, r), aux
 
     r, aux = residuals.output
-    return residuals._replace(call=call, output=(jax.ShapeDtypeStruct((), r.dtype), aux))
+    return dataclasses.replace(
+        residuals, call=call, output=(jax.ShapeDtypeStruct((), r.dtype), aux)
+    )
 
 
 def _call(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:

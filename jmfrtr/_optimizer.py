@@ -19,9 +19,9 @@ from jmfrtr._radius import Region
 from jmfrtr._result import Info, blank_info
 from jmfrtr._sharding import keeping_shardings
 from jmfrtr._state import FORMAT, State, blank_state
-from jmfrtr._stopping import extent
 from jmfrtr._variables import Layout, as_floats, split_variables
 from jmfrtr._vectors import epsilon, select
+from jmfrtr._watch import extent
 
 if TYPE_CHECKING:
     import optax

@@ -22,7 +22,7 @@ from jmfrtr._variables import Layout, join_variables
 class Problem(NamedTuple):
     layout: Layout
     objective: Traced
-    model: Callable[[Array, Array], Model]  # of x, and the typical size of its components
+    model: Callable[[Array, Array], Model]  # of the typical size of a variable, and x
     mode: str
     precondition: Traced | None  # (x, v) ↦ M⁻¹v
     box: Box | None
@@ -125,22 +125,22 @@ def _candidate_models(
     objective: Traced, product: Traced | None, layout: Layout, box: Box | None
 ) -> list[_Candidate]:
     def exact(mode: str) -> _Candidate:
-        return mode, lambda x, size: derivatives.EXACT_MODELS[mode](objective, x)
+        return mode, lambda size, x: derivatives.EXACT_MODELS[mode](objective, x)
 
-    def differences(x: Array, size: Array) -> Model:
+    def differences(size: Array, x: Array) -> Model:
         settings = objective, layout.precision(), box, size
         product = functools.partial(derivatives.difference_product, *settings)
         return derivatives.stand_in(objective, product, x)
 
     if product is not None:
-        return [("function", lambda x, size: derivatives.stand_in(objective, product, x))]
+        return [("function", lambda size, x: derivatives.stand_in(objective, product, x))]
     return [*map(exact, derivatives.EXACT_MODES), ("differences", differences)]
 
 
 def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:
     return [
-        ("gauss-newton", lambda x, size: derivatives.gauss_newton(residuals, x)),
-        ("gauss-newton", lambda x, size: derivatives.gauss_newton_in_reverse(residuals, x)),
+        ("gauss-newton", lambda size, x: derivatives.gauss_newton(residuals, x)),
+        ("gauss-newton", lambda size, x: derivatives.gauss_newton_in_reverse(residuals, x)),
     ]
 
 
@@ -148,9 +148,7 @@ def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:
     asked = "function" if callable(hessian) else hessian
     candidates = [(mode, model) for mode, model in candidates if asked in ("auto", mode)]
     size = jnp.ones((), x.dtype)
-    found = derivatives.first_supported(
-        ((lambda x, model=model: model(x, size)) for _, model in candidates), x
-    )
+    found = derivatives.first_supported((functools.partial(m, size) for _, m in candidates), x)
     if isinstance(found, int):
         return candidates[found]
     if asked in derivatives.EXACT_MODES:

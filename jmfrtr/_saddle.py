@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr import _stopping as stopping
+from jmfrtr import _watch
 from jmfrtr._acceptance import usable_gradient
 from jmfrtr._method import Method
 from jmfrtr._problem import Problem
@@ -55,7 +55,7 @@ def next_check(
 ) -> Check:
     """The first poke after a probe, the next after one that failed, or a `repeat`."""
     x, eps = state.point.x, epsilon(state.grad_norm)
-    extent, size = stopping.extent(state.watch, x), probe.krylov.matrix_norm
+    extent, size = _watch.extent(state.watch, x), probe.krylov.matrix_norm
     least = probe.step.curvature / nonzero(probe.step.norm) / nonzero(probe.step.norm)
     # A symmetry of f, such as a rotation, shows a curvature of about ‖g‖/‖x‖ near a minimizer.
     slack = 0 if problem.gtol is None else state.grad_norm / jnp.maximum(extent, 1)

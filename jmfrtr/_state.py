@@ -14,10 +14,10 @@ from jmfrtr._problem import Problem
 from jmfrtr._radius import Region
 from jmfrtr._result import RUNNING, Info, Result, Status, blank_info
 from jmfrtr._scaling import Scaling, first_scaling
-from jmfrtr._stopping import Watch, new_watch
 from jmfrtr._subproblem import Step, no_step
 from jmfrtr._variables import Layout
 from jmfrtr._vectors import largest, nonzero, norm, select
+from jmfrtr._watch import Watch, new_watch
 
 FORMAT = 1
 
@@ -59,6 +59,10 @@ class State(NamedTuple):
     nhev: Array
     info: Info
     history: Info | None
+
+    @property
+    def scale(self) -> Array | float:
+        return 1.0 if self.scaling is None else self.scaling.scale
 
 
 def basis_rows(n: int, max_lanczos: int) -> int:

@@ -3,49 +3,77 @@
 No test here depends on the scale or the offset of f.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr import _saddle as saddle
+from jmfrtr._problem import Problem
+from jmfrtr._radius import Region
+from jmfrtr._result import Status
+from jmfrtr._state import State
 from jmfrtr._subproblem import Step
-from jmfrtr._vectors import epsilon, largest
+from jmfrtr._vectors import epsilon, largest, nonzero, select
+from jmfrtr._watch import Watch, extent, typical_size
 
 MAX_FRUITLESS = 40
 MAX_NOISY = 3  # where the gradient is small enough to be rounding error
 
 
-class Watch(NamedTuple):
-    start_size: Array  # ‖x0‖∞
-    widest: Array  # the largest ‖x‖∞ so far
-    first_gradient: Array
-    least_gradient: Array  # since f last fell by more than its rounding error
-    peak_curvature: Array
-    fruitless: Array  # noisy or rejected steps since the last progress
-    noisy: Array  # those of them that rounding errors decided
-    at_floor: Array  # the gradient has been as small as rounding x makes it
-    escaping: Array  # the run has left a saddle, and taken no Newton step since
-    plunged: Array  # the last trial value was -∞
-    spent: Array  # no further step is worth trying
-    settled: Array  # and x passes for a stationary point
+def is_stationary(problem: Problem, state: State) -> Array:
+    if problem.gtol is None:
+        return state.watch.settled | (state.grad_norm == 0)
+    # Just off a saddle the gradient is still small.
+    on_the_way = state.watch.escaping & ~state.watch.spent & (state.nit < problem.maxiter)
+    return (state.grad_norm <= problem.gtol) & ~(on_the_way & (state.grad_norm > 0))
 
 
-def new_watch(x: Array) -> Watch:
-    size, zero, no = largest(x), jnp.zeros((), x.dtype), jnp.bool_(False)
-    return Watch(size, size, zero, zero, zero, jnp.int32(0), jnp.int32(0), no, no, no, no, no)
+def measure_roughness(problem: Problem, state: State) -> Array:
+    """The relative change in x that would explain the whole gradient: ‖g‖ / (‖B‖‖x‖)."""
+    x, scale = state.point.x, state.scale
+    gradient = scale * problem.projected(x, state.point.jac)
+    if problem.precondition is not None:
+        gradient = problem.precondition(x, gradient)
+    curvature = state.krylov.matrix_norm
+    # A leaf of lower precision explains more.
+    length = largest(gradient * (epsilon(x) / problem.layout.precision())) / nonzero(curvature)
+    return jnp.where(curvature > 0, length / extent(state.watch, x / scale), 1)
 
 
-def typical_size(watch: Watch) -> Array:
-    """The size to assume for a variable that is near zero: 1, unless all have stayed smaller."""
-    return jnp.where(watch.widest > epsilon(watch.widest) ** 2, jnp.minimum(watch.widest, 1), 1)
+def heed_rounding_floor(problem: Problem, state: State, roughness: Array, fresh: Array) -> State:
+    """Cut the radius once, or noise in the gradient would drive x far along any flat direction."""
+    eps = epsilon(roughness)
+    arrives = fresh & (roughness <= 64 * eps) & ~state.watch.at_floor
+    coarsest = jnp.max(jnp.asarray(problem.layout.precision(), roughness.dtype))
+    short = coarsest**0.5 * extent(state.watch, state.point.x / state.scale)
+    if state.scaling is None:  # into the norm of a preconditioner
+        short *= nonzero(state.step.norm) / nonzero(largest(state.step.vector))
+    region = Region(jnp.minimum(state.region.radius, short), jnp.ones_like(short))
+    return state._replace(
+        region=select(arrives, region, state.region),
+        watch=state.watch._replace(at_floor=state.watch.at_floor | arrives),
+    )
 
 
-def extent(watch: Watch, x: Array) -> Array:
-    """The length against which a distance counts as small."""
-    return jnp.maximum(largest(x), typical_size(watch))
+def ends_here(problem: Problem, state: State, step: Step, roughness: Array) -> tuple[Array, Array]:
+    """Whether the step is not worth trying, and whether x then passes for stationary."""
+    x, watch, precision = state.point.x, state.watch, problem.layout.precision()
+    if problem.gtol is not None:
+        precision = precision / 8  # an ulp may still bring the gradient below gtol
+    negligible = _is_negligible(watch, step, x, precision, state.scale)
+    if problem.box is not None:
+        arrives = problem.box.touches(x + step.vector) & ~problem.box.touches(x)
+        negligible &= ~jnp.any(arrives)
+    # A first radius that is tiny beside x has yet to be refuted.
+    collapsed = negligible & (step.interior | ((state.nit > 0) & ~state.info.accepted))
+    stuck = collapsed | ~jnp.isfinite(step.norm) | (watch.fruitless >= MAX_FRUITLESS)
+    if problem.gtol is not None:
+        return stuck, jnp.bool_(False)
+    spent, explained = _default_verdict(watch, roughness, stuck)
+    explained &= ~watch.plunged & ((problem.method.saddle_probe > 0) | ~step.nonconvex)
+    return spent, (negligible & step.interior) | explained
 
 
-def is_negligible(
+def _is_negligible(
     watch: Watch, step: Step, x: Array, precision: Array | float, scale: Array | float
 ) -> Array:
     """Whether the step moves no component by more than its rounding error.
@@ -60,27 +88,7 @@ def is_negligible(
     return jnp.all(jnp.abs(step.vector) <= 2 * precision * jnp.abs(x) + floor * scale)
 
 
-def is_noisy(step: Step, end_slope: Array, end_curvature: Array) -> Array:
-    """Whether the slope along the step changed by more than its curvature can explain.
-
-    For a smooth f the change lies between the curvatures at the two ends.
-    """
-    mismatch = jnp.abs(end_slope - step.slope - 0.5 * (step.curvature + end_curvature))
-    explained = jnp.maximum(jnp.abs(end_curvature - step.curvature), 0.02 * jnp.abs(step.slope))
-    return ~(mismatch <= explained)
-
-
-def note_step(watch: Watch, fell: Array, grad_norm: Array, noisy: Array, rejected: Array) -> Watch:
-    """Count an iteration as progress, as fruitless, or as neither."""
-    progress = fell | (grad_norm < 0.9 * watch.least_gradient)
-    return watch._replace(
-        least_gradient=jnp.where(progress, grad_norm, watch.least_gradient),
-        fruitless=jnp.where(progress, 0, watch.fruitless + (noisy | rejected).astype(jnp.int32)),
-        noisy=jnp.where(progress, 0, watch.noisy + noisy.astype(jnp.int32)),
-    )
-
-
-def verdict(watch: Watch, roughness: Array, stuck: Array) -> tuple[Array, Array]:
+def _default_verdict(watch: Watch, roughness: Array, stuck: Array) -> tuple[Array, Array]:
     """For the default stop: whether progress has ended, and whether rounding explains that."""
     small = epsilon(roughness) ** 0.5
     in_noise = (roughness <= small) & (watch.noisy >= MAX_NOISY)
@@ -88,8 +96,16 @@ def verdict(watch: Watch, roughness: Array, stuck: Array) -> tuple[Array, Array]
     return stuck | in_noise, in_noise | (stuck & (roughness <= min(small, 1e-5)))
 
 
-def has_run_away(watch: Watch, fun: Array) -> Array:
-    """Whether x or f has gone so far that arithmetic would soon overflow."""
-    far = min(1e50, 1e-3 * float(jnp.finfo(watch.widest.dtype).max) ** 0.5)
-    deep = -0.25 * float(jnp.finfo(fun.dtype).max)
-    return (watch.widest / far > jnp.maximum(watch.start_size, 1)) | (fun < deep)
+def next_status(
+    problem: Problem,
+    state: State,
+    stationary: Array,
+    stuck: Array,
+    trying: Array,
+    check: saddle.Check,
+) -> Array:
+    failure = jnp.where(state.watch.plunged, int(Status.UNBOUNDED), int(Status.STALLED))
+    checked = stationary & (check.pokes == 0)
+    status = jnp.where(trying & (state.nit >= problem.maxiter), int(Status.MAXITER), state.status)
+    status = jnp.where(checked, int(Status.CONVERGED), status)
+    return jnp.where(stuck | (checked & check.refuted), failure, status).astype(jnp.int32)

@@ -63,13 +63,18 @@ def split_variables(x: Any, name: str = "x0") -> tuple[Any, Any]:
             f"`{name}` has no number in it. Pass an array, or a pytree with at least one "
             f"non-empty array or Python number; got {x!r}."
         )
-    numbers = structure.unflatten(
-        (float(leaf) if isinstance(leaf, int) else leaf) if is_number else None
-        for leaf, is_number in pairs
+    numbers = jax.tree.unflatten(
+        structure,
+        (
+            (float(leaf) if isinstance(leaf, int) else leaf) if is_number else None
+            for leaf, is_number in pairs
+        ),
     )
     if all(numeric):
         return numbers, None
-    others = structure.unflatten(None if is_number else leaf for leaf, is_number in pairs)
+    others = jax.tree.unflatten(
+        structure, (None if is_number else leaf for leaf, is_number in pairs)
+    )
     return numbers, hide_static(others)
 
 
@@ -130,18 +135,18 @@ class Layout:
             piece = piece.astype(form.dtype)
             piece = piece if dtype == form.dtype else lax.complex(*jnp.split(piece, 2))
             leaves.append(piece.reshape(shape))
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
     def unflatten_gradient(self, vector: Array) -> Any:
         """In the convention of `jax.grad`, which conjugates complex leaves."""
         return jax.tree.map(jnp.conj, self.unflatten(vector))
 
-    def _is_uniform(self) -> bool:
+    def is_uniform(self) -> bool:
         return all(form.dtype == self.dtype for form in self._formats)
 
     def round(self, vector: Array) -> Array:
         """The nearest vector that the leaves can hold."""
-        if self._is_uniform():
+        if self.is_uniform():
             return vector
         # XLA may skip a cast down and up again, but not reduce_precision.
         pieces = zip(lax.split(vector, self.sizes), self._formats, strict=True)
@@ -149,7 +154,7 @@ class Layout:
 
     def precision(self) -> Array | float:
         """The machine epsilon of each component."""
-        if self._is_uniform():
+        if self.is_uniform():
             return float(self._formats[0].eps)
         pieces = zip(self.sizes, self._formats, strict=True)
         return jnp.concatenate([jnp.full(n, float(f.eps), self.dtype) for n, f in pieces])

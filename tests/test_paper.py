@@ -23,7 +23,7 @@ def derivatives(x, which):
     return *jax.value_and_grad(family)(x, which), jax.hessian(family)(x, which)
 
 
-RUNS = [(0, [-1.2, 1, 0.5]), (0, [3, -2, 1]), (1, [1, 1.2, 2]), (2, [9, -6, 4]), (2, [-20, 7, 3])]
+RUNS = [(0, [-1.2, 1, 0.5]), (0, [6, 3, 8]), (1, [1, 1.2, 2]), (2, [9, -6, 4]), (2, [-2, 7, 1])]
 PRESETS = {
     "MFRTR": (jmfrtr.MFRTR, {"weight": 0.5, "filtered": True}),
     "BTR": (jmfrtr.BTR, {"weight": 0, "filtered": False}),

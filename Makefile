@@ -1,0 +1,51 @@
+# Each target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks check-notebooks benchmarks check-benchmarks check-install
+.PRECIOUS: $(VENV)/extra-%
+
+demo: $(VENV)/extra-demo
+	$(BIN)/python -m benchmarks.demo
+
+test: $(VENV)/extra-test
+	$(BIN)/python -m pytest -q -n auto
+
+lint: $(VENV)/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+EXECUTE := $(BIN)/python -m nbconvert --to notebook --execute --ExecutePreprocessor.record_timing=False
+
+notebooks: $(VENV)/extra-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(EXECUTE) --inplace notebooks/*.ipynb
+
+check-notebooks: $(VENV)/extra-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(EXECUTE) --output-dir build/notebooks notebooks/*.ipynb
+
+# Measures only what benchmarks/results lacks. Pass ARGS=--redo to measure everything again.
+benchmarks: $(VENV)/extra-benchmarks
+	$(BIN)/python -m benchmarks.paper --figures docs/figures $(ARGS)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(BIN)/python -m benchmarks.speed --cores 2 --output benchmarks/results/speed_two_cores.csv $(ARGS)
+	$(BIN)/python -m benchmarks.speed --float32 --output benchmarks/results/speed_float32.csv $(ARGS)
+	$(BIN)/python -m benchmarks.scaling $(ARGS)
+	$(BIN)/python -m benchmarks.bounds $(ARGS)
+	$(BIN)/python -m benchmarks.nist $(ARGS)
+
+check-benchmarks: $(VENV)/extra-benchmarks
+	$(BIN)/python -m benchmarks.paper --problems AKIVA BEALE --redo --output build/paper.csv
+	! grep -v -e ',solved,' -e '^problem,' build/paper.csv
+
+# The README's first example, from a wheel and from git, outside the checkout.
+check-install: $(BIN)/python
+	$(BIN)/python tests/check_install.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/extra-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@

@@ -1,0 +1,46 @@
+"""Every Python example in the README and the docs runs, and each page's examples share names."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jmfrtr
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.usefixtures("lenient_promotion")
+def test_examples_run_with_jax_defaults(page):
+    names = {}
+    with jax.enable_x64(False):
+        exec("\n".join(EXAMPLES[page]), names)
+    results = [value for value in names.values() if isinstance(value, jmfrtr.Result)]
+    assert results
+    assert all(result.success.all() for result in results)
+
+
+def test_the_reference_covers_every_public_name_and_field():
+    text = (ROOT / "docs/api.md").read_text()
+    for name in (*jmfrtr.__all__, *vars(jmfrtr.TUNED), *jmfrtr.Info._fields):
+        assert re.search(rf"`{name}\b", text), name
+
+
+def test_importing_changes_no_setting_and_starts_no_back_end():
+    script = """
+import jax
+before = dict(jax.config.values)
+import jmfrtr
+assert all(jax.config.values[name] == value for name, value in before.items())
+jax.config.update("jax_num_cpu_devices", 2)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
