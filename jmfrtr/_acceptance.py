@@ -192,7 +192,8 @@ def _bound_on_step(problem: Problem, state: State) -> Array:
 
 def _first_ceiling(fun: Array, method: Method) -> Array:
     """f_sup, by Step 0 or by section 4."""
-    return jnp.where(method.ceiling_at_start, fun, jnp.minimum(1e6 * jnp.abs(fun), fun + 1000))
+    section_four = jnp.minimum(jnp.abs(fun) * 1e3 * 1e3, fun + 1000)  # float16 cannot hold 10⁶
+    return jnp.where(method.ceiling_at_start, fun, section_four)
 
 
 def _difference(a: Array, b: Array, like: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jmfrtr._compilation import is_traced
 from jmfrtr._variables import Layout, hide_static, join_variables, split_variables
 from jmfrtr._vectors import dot
 
@@ -75,7 +76,8 @@ def trace_objective(
                     f"{_described(output)}. Return a pair, or drop `has_aux`."
                 )
             output, aux = output
-        return _residual_vector(output) if residuals else _scalar(output), hide_static(aux)
+        aux = hide_static(aux, lambda leaf: not (is_traced(leaf) or isinstance(leaf, int)))
+        return _residual_vector(output) if residuals else _scalar(output), aux
 
     return trace(flat, x)
 

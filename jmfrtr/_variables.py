@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -38,11 +39,9 @@ class _Verbatim:
         return isinstance(other, _Verbatim) and bool(other.value == self.value)
 
 
-def hide_static(tree: Any) -> Any:
+def hide_static(tree: Any, is_static: Callable[[Any], bool]) -> Any:
     """Make a pytree fit to cross `jit` or a loop. `reveal_static` undoes it."""
-    return jax.tree.map(
-        lambda leaf: leaf if is_traced(leaf) or isinstance(leaf, int) else _Verbatim(leaf), tree
-    )
+    return jax.tree.map(lambda leaf: _Verbatim(leaf) if is_static(leaf) else leaf, tree)
 
 
 def reveal_static(tree: Any) -> Any:
@@ -53,10 +52,20 @@ def reveal_static(tree: Any) -> Any:
     )
 
 
+def _are_variables(x: Any) -> list[bool]:
+    """For each leaf. In an Equinox module, a Python integer or boolean is a size or a switch."""
+    module = getattr(sys.modules.get("equinox"), "Module", ())
+    return [
+        _is_number(leaf) and not (isinstance(leaf, int) and leaf is not node)
+        for node in jax.tree.leaves(x, is_leaf=lambda node: isinstance(node, module))
+        for leaf in jax.tree.leaves(node)
+    ]
+
+
 def split_variables(x: Any, name: str = "x0") -> tuple[Any, Any]:
     """The numbers of x, and the other leaves or None. Each has None in the other's places."""
     leaves, structure = jax.tree.flatten(x)
-    numeric = [_is_number(leaf) for leaf in leaves]
+    numeric = _are_variables(x)
     pairs = list(zip(leaves, numeric, strict=True))
     if not any(is_number and getattr(leaf, "size", 1) for leaf, is_number in pairs):
         raise ValueError(
@@ -75,7 +84,7 @@ def split_variables(x: Any, name: str = "x0") -> tuple[Any, Any]:
     others = jax.tree.unflatten(
         structure, (None if is_number else leaf for leaf, is_number in pairs)
     )
-    return numbers, hide_static(others)
+    return numbers, hide_static(others, lambda leaf: not is_traced(leaf))
 
 
 def join_variables(numbers: Any, others: Any) -> Any:

@@ -116,8 +116,10 @@ class TestLibraries:
         assert accuracy(model(PIXELS)) > 0.98
 
     def test_minimize_takes_an_equinox_module(self):
-        model = eqx.nn.MLP(64, 10, 12, 1, jnp.tanh, key=jax.random.key(0))
+        mlp = eqx.nn.MLP(64, 10, 12, 1, jnp.tanh, key=jax.random.key(0))
+        model = eqx.nn.Sequential([mlp, eqx.nn.Dropout(inference=True)])
         result = jmfrtr.minimize(lambda m: cross_entropy(jax.vmap(m)(PIXELS)), model, gtol=1e-2)
         assert result.success
-        assert result.x.activation is jnp.tanh
+        assert result.x[0].activation is jnp.tanh
+        assert result.x[1].inference is True
         assert accuracy(jax.vmap(result.x)(PIXELS)) > 0.98
