@@ -173,6 +173,8 @@ def _next_watch(
         rejected=state.trying & ~accepted,
     )._replace(
         widest=jnp.where(verdict.moved, jnp.maximum(old.widest, largest(trial.x)), old.widest),
+        first_value=jnp.where(starting, trial.fun, old.first_value),
+        cornered=old.cornered & ~escapes,
         first_gradient=jnp.where(starting, grad_norm, old.first_gradient),
         escaping=escapes | (old.escaping & ~(accepted & state.step.interior)),
         plunged=jnp.where(state.trying, trial.fun == -jnp.inf, old.plunged),

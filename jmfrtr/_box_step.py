@@ -93,8 +93,12 @@ def solve_in_box(
     *,
     max_lanczos: int,
     probe: Array,
+    cornered: Array,
 ) -> Solution:
-    """The step. Where `request.faint` is set, GLTR's step from `probe` on the unbound variables."""
+    """The step. Where `request.faint` is set, GLTR's step from `probe` on the unbound variables.
+
+    A `cornered` probe holds every variable that is on a bound.
+    """
     probing = request.faint > 0
     unbound = ~box.binds(jnp.zeros_like(gradient), gradient)
     downhill = jnp.where(unbound, -gradient, 0)
@@ -106,7 +110,7 @@ def solve_in_box(
 
     def next_face(walk: _Walk) -> _Walk:
         cauchy = (walk.faces == 0) & ~probing
-        free = jnp.where(probing, unbound, ~box.touches(walk.at.step))
+        free = jnp.where(probing & ~cornered, unbound, ~box.touches(walk.at.step))
         fixed = jnp.where(free, 0, walk.at.step)
         pull = operator.product(fixed)
         reduced = jnp.where(probing, probe, gradient + jnp.where(jnp.isfinite(pull), pull, 0))

@@ -21,22 +21,27 @@ def is_traced(leaf: Any) -> bool:
 
 
 class _ByIdentity:
-    """Makes an unhashable leaf a cache key."""
+    """Makes any object a cache key, which changes when one of its attributes is set."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self.value, self.attributes = value, list(getattr(value, "__dict__", {}).values())
 
     def __hash__(self) -> int:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, _ByIdentity) and other._identities() == self._identities()
+
+    def _identities(self) -> list[int]:
+        return [id(self.value), *map(id, self.attributes)]
 
 
 def _as_key(leaf: Any) -> Any:
     try:
         hash(leaf)
     except TypeError:
+        return _ByIdentity(leaf)
+    if type(leaf).__hash__ is object.__hash__:
         return _ByIdentity(leaf)
     return type(leaf), leaf  # 1 and True are equal, but trace differently
 

@@ -18,6 +18,8 @@ MODES = (*NAMED_MODES, "function", "gauss-newton")  # stored states hold an inde
 
 # x ↦ (value, aux), on flat vectors.
 Function = Callable[[Array], tuple[Array, Any]]
+# x ↦ (gradient, (value, aux)).
+Gradient = Callable[[Array], tuple[Array, tuple[Array, Any]]]
 
 # How JAX and its libraries word a missing derivative. Any other error is the user's own.
 _MISSING_DERIVATIVE = re.compile("differentia|autodiff|jvp|vjp|transpose rule|lineariz", re.I)
@@ -32,17 +34,13 @@ class Model(NamedTuple):
     product: LinearMap
 
 
-def _gradient_first(function: Function) -> Callable[[Array], tuple[Array, tuple[Array, Any]]]:
-    return lambda x: jax.value_and_grad(function, has_aux=True)(x)[::-1]
-
-
 def forward_over_reverse(function: Function, x: Array) -> Model:
-    gradient, product, (value, aux) = jax.linearize(_gradient_first(function), x, has_aux=True)
+    gradient, product, (value, aux) = jax.linearize(in_reverse(function), x, has_aux=True)
     return Model(value, gradient, aux, product)
 
 
 def reverse_over_reverse(function: Function, x: Array) -> Model:
-    gradient, pullback, (value, aux) = jax.vjp(_gradient_first(function), x, has_aux=True)
+    gradient, pullback, (value, aux) = jax.vjp(in_reverse(function), x, has_aux=True)
     return Model(value, gradient, aux, lambda v: pullback(v)[0])
 
 
@@ -62,13 +60,21 @@ def forward_over_forward(function: Function, x: Array) -> Model:
     return Model(value, gradient(x), aux, lambda v: jax.jvp(gradient, (x,), (v,))[1])
 
 
-def stand_in(function: Function, product: Callable[[Array, Array], Array], x: Array) -> Model:
-    gradient, (value, aux) = _gradient_first(function)(x)
+def in_reverse(function: Function) -> Gradient:
+    return lambda x: jax.value_and_grad(function, has_aux=True)(x)[::-1]
+
+
+def in_forward(function: Function) -> Gradient:
+    return lambda x: (forward_gradient(function, x), function(x))
+
+
+def stand_in(gradient_of: Gradient, product: Callable[[Array, Array], Array], x: Array) -> Model:
+    gradient, (value, aux) = gradient_of(x)
     return Model(value, gradient, aux, functools.partial(product, x))
 
 
 def difference_product(
-    function: Function,
+    gradient_of: Gradient,
     precision: Array | float,
     bounds: tuple[Array, Array] | None,
     size: Array,
@@ -88,7 +94,7 @@ def difference_product(
         reach = jnp.abs(h * v)
         centre = jnp.clip(x, lower + reach, upper - reach)
         ends = jnp.clip(centre - h * v, lower, upper), jnp.clip(centre + h * v, lower, upper)
-    gradients = jax.lax.map(lambda end: _gradient_first(function)(end)[0], jnp.stack(ends))
+    gradients = jax.lax.map(lambda end: gradient_of(end)[0], jnp.stack(ends))
     return (gradients[1] - gradients[0]) / (2 * h)
 
 
@@ -139,10 +145,10 @@ def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | No
 
 
 def first_supported(builders: Iterable[Callable[[Array], Model]], x: Array) -> int | Exception:
-    """The position of the first model that f supports, or else the last one's error."""
-    error: Exception | None = None
+    """The position of the first model that f supports, or else the first one's error."""
+    errors = []
     for position, build in enumerate(builders):
         if (error := why_unsupported(build, x)) is None:
             return position
-    assert error is not None
-    return error
+        errors.append(error)
+    return errors[0]

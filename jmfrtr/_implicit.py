@@ -38,6 +38,27 @@ def without_derivatives(compute: Callable[[], Tree]) -> Tree:
     return traced.call(_frozen(traced.constants))
 
 
+def refusing_derivatives(compute: Callable[[], Tree]) -> Tree:
+    """Call `compute`, for a result that is no solution: a derivative of zero would mislead."""
+    traced = trace(lambda: in_few_kernels(compute))
+    return traced.call(
+        [_guarded(a) if isinstance(a, jax.core.Tracer) else a for a in traced.constants]
+    )
+
+
+@jax.custom_jvp
+def _guarded(array: Array) -> Array:
+    return array
+
+
+@_guarded.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "The steps of `Solver` and `optimizer` have no derivative. Differentiate `minimize`, or "
+        "pass their inputs through jax.lax.stop_gradient."
+    )
+
+
 def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     """The same outcome, with the derivatives of a solution."""
     precondition = problem.precondition

@@ -24,7 +24,7 @@ from jmfrtr._watch import typical_size
 def advance(problem: Problem, state: State) -> State:
     """One pass. A finished state enters no inner loop, but is not returned unchanged."""
     x = problem.feasible(state.point.x + state.step.vector)
-    model = problem.model(typical_size(state.watch), x)
+    model = problem.model(typical_size(state.watch.widest), x)
     state, verdict = judge(problem, state, x, model)
     return propose(problem, _report(problem, state), model.product, verdict)
 

@@ -59,13 +59,15 @@ def _normalise(
     operator: Operator, dual: Array, size: Array | None = None
 ) -> tuple[Array, Array | None, Array]:
     """The unit vector along M⁻¹·dual, its dual, and the length divided out. Zeros if not finite."""
-    vector = dual if operator.precondition is None else operator.precondition(dual)
-    length = norm(dual, None if vector is dual else vector, size)
+    vector = None if operator.precondition is None else operator.precondition(dual)
+    length = norm(dual, vector, size)
 
     def scaled(v: Array) -> Array:
         return jnp.where(jnp.isfinite(length), v / nonzero(length), 0)
 
-    return scaled(vector), None if vector is dual else scaled(dual), length
+    if vector is None:
+        return scaled(dual), None, length
+    return scaled(vector), scaled(dual), length
 
 
 def begin(

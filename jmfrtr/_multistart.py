@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstr
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled, partition
 from jmfrtr._implicit import with_derivatives, without_derivatives
+from jmfrtr._loops import vary
 from jmfrtr._options import Options, as_args, checked_options, with_bounds_for
 from jmfrtr._problem import make_problem
 from jmfrtr._progress import starts_bar
@@ -125,7 +126,10 @@ def _on_mesh(
         return jnp.pad(leaf, [(0, block * mesh.size - count)] + [(0, 0)] * (leaf.ndim - 1), "edge")
 
     def on_device(starts: Any, arrays: list[Array]) -> Result:
-        return solve(starts, skeleton.fill(arrays), lax.axis_index(axes) * block)
+        # As varying arrays, the shared ones can take a derivative that each device masks.
+        return solve(
+            starts, skeleton.fill(vary(arrays, frozenset(axes))), lax.axis_index(axes) * block
+        )
 
     def spread(starts: Any, arrays: list[Array]) -> tuple[Result, Result]:
         rows = PartitionSpec(axes)

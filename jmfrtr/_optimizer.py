@@ -11,7 +11,7 @@ from jax import Array
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
 from jmfrtr._filter import Filter, empty_filter
-from jmfrtr._implicit import without_derivatives
+from jmfrtr._implicit import refusing_derivatives
 from jmfrtr._iteration import run
 from jmfrtr._options import Options, checked_options, with_bounds_for
 from jmfrtr._problem import Problem, make_problem
@@ -142,7 +142,7 @@ def _update(
     # A radius that has shrunk to nothing at one objective's minimizer would cripple the next.
     usable = old.region.radius > epsilon(x) ** 0.5 * extent(start.watch, x)
     start = start._replace(region=select(usable, old.region, start.region))
-    end = without_derivatives(
+    end = refusing_derivatives(
         lambda: run(problem, start, after_pass=lambda _, state: _recall(state, old))
     )
     new = OptimizerState(
@@ -180,10 +180,10 @@ def _recall(state: State, old: OptimizerState) -> State:
 
 
 def _change(problem: Problem, old: Array, new: Array) -> Array:
-    """new - old, shortened where adding it to `old` would round to outside the box."""
+    """new - old, nudged where adding it to `old` would round to outside the box."""
     change = problem.layout.round(jnp.where(jnp.isfinite(old), new - old, 0))
     if problem.box is None:
         return change
     landing = problem.layout.round(old + change)
-    outside = landing != problem.box.project(landing)
-    return jnp.where(outside, change * (1 - 2 * problem.layout.precision()), change)
+    inwards = jnp.sign(problem.box.project(landing) - landing)
+    return change + inwards * 2 * problem.layout.precision() * jnp.abs(change)

@@ -127,14 +127,16 @@ def _candidate_models(
     def exact(mode: str) -> _Candidate:
         return mode, lambda size, x: derivatives.EXACT_MODELS[mode](objective, x)
 
-    def differences(size: Array, x: Array) -> Model:
-        settings = objective, layout.precision(), box, size
-        product = functools.partial(derivatives.difference_product, *settings)
-        return derivatives.stand_in(objective, product, x)
+    def approximate(gradient: derivatives.Gradient) -> _Candidate:
+        def model(size: Array, x: Array) -> Model:
+            settings = gradient, layout.precision(), box, size
+            differences = functools.partial(derivatives.difference_product, *settings)
+            return derivatives.stand_in(gradient, product or differences, x)
 
-    if product is not None:
-        return [("function", lambda size, x: derivatives.stand_in(objective, product, x))]
-    return [*map(exact, derivatives.EXACT_MODES), ("differences", differences)]
+        return "function" if product else "differences", model
+
+    gradients = derivatives.in_reverse(objective), derivatives.in_forward(objective)
+    return [*map(exact, derivatives.EXACT_MODES), *map(approximate, gradients)]
 
 
 def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:

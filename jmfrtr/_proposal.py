@@ -61,7 +61,10 @@ def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict
         pokes=check.pokes,
         krylov=solution.krylov,
         watch=state.watch._replace(
-            spent=stepping & spent, settled=stepping & settled, peak_curvature=curvature
+            spent=stepping & spent,
+            settled=(stepping & settled) | check.again,
+            cornered=state.watch.cornered | check.again,
+            peak_curvature=curvature,
         ),
         status=status,
         nhev=state.nhev + solution.products,
@@ -93,5 +96,6 @@ def _solve(
             request,
             max_lanczos=method.max_lanczos,
             probe=noise,
+            cornered=state.watch.cornered,
         )
     return solution._replace(step=solution.step._replace(vector=scale * solution.step.vector))

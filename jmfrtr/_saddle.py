@@ -30,6 +30,7 @@ class Check(NamedTuple):
     noise: Array  # the decrease along the step that rounding in the gradient could fake
     pokes: Array  # left, this one included
     refuted: Array  # the curvature is negative, whatever the pokes find
+    again: Array  # the pokes ran into bounds, and another probe is due
 
 
 def probe_request(request: Request, method: Method, x: Array) -> Request:
@@ -71,6 +72,9 @@ def next_check(
 
     first = probe.step._replace(nonconvex=negative)
     first_factor = FIRST_POKE * extent / nonzero(largest(first.vector))
+    if problem.radius is not None:
+        within = jnp.minimum(first_factor, problem.radius / nonzero(first.norm))
+        first_factor = jnp.where(state.nit == 0, within, first_factor)
     factor = jnp.where(repeat, 1.0, jnp.where(pokes % 2 == 0, -POKE_SHRINK, -1.0)).astype(x.dtype)
     step = select(probing, first, state.step).scaled(jnp.where(probing, first_factor, factor))
     gradient = problem.projected(x, usable_gradient(problem, state.point))
@@ -78,6 +82,8 @@ def next_check(
 
     noise = 16 * eps * size * step.norm * (step.norm * (extent / nonzero(largest(step.vector))))
     refuted = poked & state.step.nonconvex & (problem.gtol is None)
+    again = jnp.bool_(False)
     if problem.box is not None:  # the direction may lead out of the box on both sides
-        refuted &= ~jnp.any(problem.box.touches(x) & (state.step.vector != 0))
-    return Check(step, noise, pokes.astype(jnp.int32), refuted)
+        blocked = jnp.any(problem.box.touches(x) & (state.step.vector != 0))
+        again = poked & (pokes == 0) & blocked & ~state.watch.cornered
+    return Check(step, noise, pokes.astype(jnp.int32), refuted, again)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
-from jmfrtr._implicit import without_derivatives
+from jmfrtr._implicit import refusing_derivatives
 from jmfrtr._iteration import run
 from jmfrtr._options import Options, checked_options, with_bounds_for
 from jmfrtr._problem import make_problem
@@ -82,7 +82,7 @@ def _proceed(
     problem = make_problem(f, numbers, others, args, options)
     start = blank_state(problem, problem.layout.flatten(numbers)) if loop is None else loop
     target = 0 if loop is None else loop.nit + 1
-    end = without_derivatives(
+    end = refusing_derivatives(
         lambda: run(
             problem,
             start,

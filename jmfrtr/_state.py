@@ -104,7 +104,7 @@ def blank_state(problem: Problem, x0: Array) -> State:
         ceiling=fun,
         region=Region(radius, zero + (1 if problem.radius is not None else method.long_steps)),
         scaling=scaling,
-        watch=new_watch(x),
+        watch=new_watch(x, fun),
         status=jnp.int32(RUNNING),
         nit=none,
         nfev=none,

@@ -13,7 +13,7 @@ from jmfrtr._result import Status
 from jmfrtr._state import State
 from jmfrtr._subproblem import Step
 from jmfrtr._vectors import epsilon, largest, nonzero, select
-from jmfrtr._watch import Watch, extent, typical_size
+from jmfrtr._watch import Watch, extent, is_still_falling, typical_size
 
 MAX_FRUITLESS = 40
 MAX_NOISY = 3  # where the gradient is small enough to be rounding error
@@ -70,7 +70,8 @@ def ends_here(problem: Problem, state: State, step: Step, roughness: Array) -> t
         return stuck, jnp.bool_(False)
     spent, explained = _default_verdict(watch, roughness, stuck)
     explained &= ~watch.plunged & ((problem.method.saddle_probe > 0) | ~step.nonconvex)
-    return spent, (negligible & step.interior) | explained
+    settled = (negligible & step.interior) | explained
+    return spent, settled & ~is_still_falling(watch, state.point.fun, state.grad_norm)
 
 
 def _is_negligible(
@@ -83,7 +84,7 @@ def _is_negligible(
     """
     eps = epsilon(x)
     floor = jnp.where(
-        step.interior, eps**1.5 * jnp.minimum(watch.widest, 1), eps * typical_size(watch)
+        step.interior, eps**1.5 * jnp.minimum(watch.widest, 1), eps * typical_size(watch.widest)
     )
     return jnp.all(jnp.abs(step.vector) <= 2 * precision * jnp.abs(x) + floor * scale)
 
@@ -104,8 +105,9 @@ def next_status(
     trying: Array,
     check: saddle.Check,
 ) -> Array:
-    failure = jnp.where(state.watch.plunged, int(Status.UNBOUNDED), int(Status.STALLED))
-    checked = stationary & (check.pokes == 0)
+    falls = state.watch.plunged | is_still_falling(state.watch, state.point.fun, state.grad_norm)
+    failure = jnp.where(falls, int(Status.UNBOUNDED), int(Status.STALLED))
+    checked = stationary & (check.pokes == 0) & ~check.again
     status = jnp.where(trying & (state.nit >= problem.maxiter), int(Status.MAXITER), state.status)
     status = jnp.where(checked, int(Status.CONVERGED), status)
     return jnp.where(stuck | (checked & check.refuted), failure, status).astype(jnp.int32)

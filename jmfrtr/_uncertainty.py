@@ -12,7 +12,8 @@ from jmfrtr._compilation import compiled
 from jmfrtr._options import Options, as_args
 from jmfrtr._problem import make_problem
 from jmfrtr._variables import Layout, join_variables, split_variables
-from jmfrtr._watch import new_watch, typical_size
+from jmfrtr._vectors import largest
+from jmfrtr._watch import typical_size
 
 MAX_DENSE_SIZE = 10_000
 
@@ -46,7 +47,7 @@ def _inverse_hessian(f: Callable[..., Any], numbers: Any, others: Any, args: Any
     problem = make_problem(f, numbers, others, args, Options())
     x = problem.layout.flatten(numbers)
     identity = jnp.eye(x.size, dtype=x.dtype)
-    model = problem.model(typical_size(new_watch(x)), x)
+    model = problem.model(typical_size(largest(x)), x)
     hessian = lax.map(model.product, identity)
 
     # On a unit diagonal, the condition number does not depend on the units of the parameters.

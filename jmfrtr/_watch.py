@@ -12,6 +12,7 @@ from jmfrtr._vectors import epsilon, largest
 class Watch(NamedTuple):
     start_size: Array  # ‖x0‖∞
     widest: Array  # the largest ‖x‖∞ so far
+    first_value: Array
     first_gradient: Array
     least_gradient: Array  # since f last fell by more than its rounding error
     peak_curvature: Array
@@ -19,24 +20,26 @@ class Watch(NamedTuple):
     noisy: Array  # those of them that rounding errors decided
     at_floor: Array  # the gradient has been as small as rounding x makes it
     escaping: Array  # the run has left a saddle, and taken no Newton step since
+    cornered: Array  # the pokes ran into bounds, so the next probe holds those variables
     plunged: Array  # the last trial value was -∞
     spent: Array  # no further step is worth trying
     settled: Array  # and x passes for a stationary point
 
 
-def new_watch(x: Array) -> Watch:
+def new_watch(x: Array, fun: Array) -> Watch:
     size, zero, no = largest(x), jnp.zeros((), x.dtype), jnp.bool_(False)
-    return Watch(size, size, zero, zero, zero, jnp.int32(0), jnp.int32(0), no, no, no, no, no)
+    none = jnp.int32(0)
+    return Watch(size, size, fun, zero, zero, zero, none, none, *[no] * 6)
 
 
-def typical_size(watch: Watch) -> Array:
+def typical_size(widest: Array) -> Array:
     """The size to assume for a variable that is near zero: 1, unless all have stayed smaller."""
-    return jnp.where(watch.widest > epsilon(watch.widest) ** 2, jnp.minimum(watch.widest, 1), 1)
+    return jnp.where(widest > epsilon(widest) ** 2, jnp.minimum(widest, 1), 1)
 
 
 def extent(watch: Watch, x: Array) -> Array:
     """The length against which a distance counts as small."""
-    return jnp.maximum(largest(x), typical_size(watch))
+    return jnp.maximum(largest(x), typical_size(watch.widest))
 
 
 def is_noisy(step: Step, end_slope: Array, end_curvature: Array) -> Array:
@@ -64,3 +67,13 @@ def has_run_away(watch: Watch, fun: Array) -> Array:
     far = min(1e50, 1e-3 * float(jnp.finfo(watch.widest.dtype).max) ** 0.5)
     deep = -0.25 * float(jnp.finfo(fun.dtype).max)
     return (watch.widest / far > jnp.maximum(watch.start_size, 1)) | (fun < deep)
+
+
+def is_still_falling(watch: Watch, fun: Array, grad_norm: Array) -> Array:
+    """Whether x has gone far, and the slope is still like the average slope of the way there.
+
+    Far down an endless valley, that slope is smaller than the gradient's rounding error.
+    """
+    fall = (watch.first_value - fun).astype(grad_norm.dtype)
+    gone_far = watch.widest > 100 * jnp.maximum(watch.start_size, 1)
+    return gone_far & (fall > 0) & (grad_norm * watch.widest > 0.1 * fall)

@@ -85,6 +85,15 @@ def test_awkward_corners(which, start, minimizer):
     np.testing.assert_allclose(result.x, minimizer, atol=1e-12)
 
 
+def test_a_blocked_way_down_does_not_hide_a_free_one():
+    def f(x):
+        return x[0] ** 2 + x[1] ** 2 + 10 * x[0] * x[1] - x[2] ** 2 + x[2] ** 4
+
+    result = jmfrtr.minimize(f, np.zeros(3), bounds=(np.array([0, 0, -np.inf]), None))
+    assert result.success
+    assert result.fun == pytest.approx(-0.25)
+
+
 def test_prefix_bounds_in_float32():
     def f(p):
         return rosenbrock(p["a"]) + (p["b"]["c"] + 1) ** 2 + (p["b"]["d"] - 1) ** 2

@@ -78,6 +78,13 @@ def test_a_preconditioner_is_a_change_of_variables():
         np.testing.assert_allclose(getattr(got.history, field), getattr(want.history, field), 1e-5)
 
 
+def test_identity_preconditioner():
+    result = jmfrtr.minimize(
+        lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(300), preconditioner=lambda x, v: v
+    )
+    np.testing.assert_allclose(result.x, 1)
+
+
 def test_preconditioner_with_bounds():
     d, target = np.logspace(0, 6, 400), np.linspace(-1, 2, 400)
     result = jmfrtr.minimize(

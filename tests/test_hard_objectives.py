@@ -20,6 +20,7 @@ OBJECTIVES = {
     "inflection": lambda x: jnp.sum(x**3),
     "flat maximum": lambda x: -jnp.sum(x**4),
     "linear": lambda x: jnp.sum(x),
+    "endless valley": lambda x: (x[0] - 0.3 * x[-1]) ** 2 - x[-1],
     "slow fall": lambda x: -jnp.sum(jnp.log(x)),
     "pole": lambda x: jnp.sum(jnp.log(x)),
     "hat": lambda x: (x @ x - 4) ** 2,
@@ -111,8 +112,15 @@ def test_unbounded(name, start, dtype):
 
 
 @both_precisions
-def test_a_pole_is_no_success(dtype):
-    assert not solve("pole", [1, 2], dtype=dtype).success
+@pytest.mark.parametrize("name", ["pole", "endless valley"])
+def test_an_endless_fall_that_rounding_hides_is_no_success(name, dtype):
+    for start in np.random.default_rng(0).uniform(0.1, 40, (10, 2)):
+        assert not solve(name, start, dtype=dtype).success
+
+
+def test_the_first_step_off_a_saddle_keeps_to_the_radius():
+    result = jmfrtr.minimize(OBJECTIVES["hat"], np.zeros(2), radius=1e-3, maxiter=1)
+    assert np.linalg.norm(result.x) == pytest.approx(1e-3)
 
 
 def test_leaves_a_maximum_a5():

@@ -43,6 +43,11 @@ def test_auto_finds_a_mode(f, x0, minimizer, mode):
     assert result.x == pytest.approx(minimizer, rel=1e-8)
 
 
+def test_differences_of_forward_gradients():
+    result = jmfrtr.minimize(lambda x: (cube_in_a_loop(x) - 8) ** 2, 1.5, hessian="differences")
+    assert result.x == pytest.approx(2)
+
+
 def test_a_rough_stand_in_still_converges():
     def f(x):
         return jnp.sum(jnp.cosh(x - 2)) + 1e6

@@ -127,6 +127,12 @@ def test_no_second_derivative_is_an_error():
         jax.make_jaxpr(jax.grad(lambda t: jmfrtr.minimize(lambda x: f(x - t), 0.0).x))(1.0)
 
 
+def test_single_steps_refuse_a_derivative():
+    solver = jmfrtr.Solver(exp_minus_linear)
+    with pytest.raises(TypeError, match="Differentiate `minimize`"):
+        jax.make_jaxpr(jax.grad(lambda t: solver.init(0.0, t).x))(1.0)
+
+
 def test_a_hundred_thousand_variables():
     targets = jnp.linspace(1, 9, 10**5)
     gradient = jax.grad(lambda t: jnp.sum(jmfrtr.minimize(exp_minus_linear, 0 * t, t).x))(targets)

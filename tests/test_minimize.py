@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import chex
@@ -70,6 +71,15 @@ def test_args_that_are_not_a_plain_tuple_or_not_arrays():
         return jnp.sum((x - data.target * jnp.ones(data.size)) ** 2) * len(data.kind)
 
     np.testing.assert_allclose(jmfrtr.minimize(f, START, Data(2, "ab", 3.0)).x, 3)
+
+
+def test_a_changed_object_in_args_is_seen():
+    def f(x, settings):
+        return (x - settings.target) ** 2
+
+    settings = SimpleNamespace()
+    for settings.target in (1.0, 2.0):
+        assert jmfrtr.minimize(f, 0.0, settings).x == settings.target
 
 
 @pytest.mark.parametrize(

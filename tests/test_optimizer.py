@@ -68,6 +68,11 @@ def test_every_step_on_a_new_batch_lowers_that_batch():
         assert np.abs(x).max() <= 9.1
 
 
+def test_an_update_from_outside_lands_inside_the_box():
+    tx = jmfrtr.optimizer(lambda x: x**2, bounds=(0.1, None))
+    assert 0.1 <= -5.0 + tx.update(0.0, tx.init(-5.0), -5.0)[0] < 0.1 + 1e-14
+
+
 def test_wrong_calls():
     tx = jmfrtr.optimizer()
     with pytest.raises(TypeError, match="`value_fn` is missing"):

@@ -105,3 +105,11 @@ def test_multistart_exchanges_nothing_inside_the_loop_and_has_derivatives():
     program = jax.jit(lambda t: jax.jvp(solve, (t,), (1.0,))).lower(2.0).compile()
     assert not any(name in program.as_text() for name in ("all-reduce", "all-gather", "all-to-all"))
     np.testing.assert_allclose(program(2.0)[1], 0.5)
+
+
+def test_a_failed_start_on_a_mesh_does_not_spoil_a_shared_gradient():
+    def lowest(t):
+        starts, mesh = np.array([1.0, -1, 2, 3]), jax.make_mesh((4,), ("i",))
+        return jmfrtr.multistart(lambda x, t: x - t * jnp.log(x), starts, t, mesh=mesh).best.fun
+
+    assert float(jax.jit(jax.grad(lowest))(2.0)) == pytest.approx(-np.log(2))
