@@ -72,13 +72,14 @@ def hypergradient(size: str, solver: str) -> runner.Row:
     """Of a validation loss in the ridge penalty, checked against the closed form."""
     n, rng = int(size), np.random.default_rng(0)
     design = rng.normal(size=(2, n // 4, n)) / n**0.5
-    data = design, design @ rng.normal(size=n) + 0.1 * rng.normal(size=(2, n // 4))
+    targets = design @ rng.normal(size=n) + 0.1 * rng.normal(size=(2, n // 4))
+    data = tuple(design), tuple(targets)  # apart, or slicing them would count as a solver's memory
 
     def training(w: jax.Array, args: Any) -> jax.Array:
         penalty, a, b = args
         return 0.5 * jnp.sum((a @ w - b) ** 2) + 0.5 * penalty * w @ w
 
-    def validation(penalty: jax.Array, a: jax.Array, b: jax.Array, solver: str) -> jax.Array:
+    def validation(penalty: jax.Array, a: Any, b: Any, solver: str) -> jax.Array:
         args, w = (penalty, a[0], b[0]), jnp.zeros(n)
         if solver == "jmfrtr":
             w = jmfrtr.minimize(training, w, (args,)).x
