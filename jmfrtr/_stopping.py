@@ -71,7 +71,12 @@ def ends_here(problem: Problem, state: State, step: Step, roughness: Array) -> t
     spent, explained = _default_verdict(watch, roughness, stuck)
     explained &= ~watch.plunged & ((problem.method.saddle_probe > 0) | ~step.nonconvex)
     settled = (negligible & step.interior) | explained
-    return spent, settled & ~is_still_falling(watch, state.point.fun, state.grad_norm)
+    return spent, settled & ~_still_falls(problem, state)
+
+
+def _still_falls(problem: Problem, state: State) -> Array:
+    x, fun, jac, _ = state.point
+    return is_still_falling(state.watch, x, fun, problem.projected(x, jac))
 
 
 def _is_negligible(
@@ -105,7 +110,7 @@ def next_status(
     trying: Array,
     check: saddle.Check,
 ) -> Array:
-    falls = state.watch.plunged | is_still_falling(state.watch, state.point.fun, state.grad_norm)
+    falls = state.watch.plunged | _still_falls(problem, state)
     failure = jnp.where(falls, int(Status.UNBOUNDED), int(Status.STALLED))
     checked = stationary & (check.pokes == 0) & ~check.again
     status = jnp.where(trying & (state.nit >= problem.maxiter), int(Status.MAXITER), state.status)

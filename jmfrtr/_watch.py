@@ -69,11 +69,11 @@ def has_run_away(watch: Watch, fun: Array) -> Array:
     return (watch.widest / far > jnp.maximum(watch.start_size, 1)) | (fun < deep)
 
 
-def is_still_falling(watch: Watch, fun: Array, grad_norm: Array) -> Array:
+def is_still_falling(watch: Watch, x: Array, fun: Array, gradient: Array) -> Array:
     """Whether x has gone far, and the slope is still like the average slope of the way there.
 
     Far down an endless valley, that slope is smaller than the gradient's rounding error.
     """
-    fall = (watch.first_value - fun).astype(grad_norm.dtype)
+    fall = (watch.first_value - fun).astype(x.dtype)
     gone_far = watch.widest > 100 * jnp.maximum(watch.start_size, 1)
-    return gone_far & (fall > 0) & (grad_norm * watch.widest > 0.1 * fall)
+    return gone_far & (fall > 0) & (jnp.sum(jnp.abs(gradient * x)) > 0.1 * fall)
