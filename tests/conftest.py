@@ -17,6 +17,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def optimized(function):
+    """`jax.jit`, with the passes that users have."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
+
+
 @pytest.fixture
 def lenient_promotion():
     """For other libraries' code that does not keep to the strict rules."""

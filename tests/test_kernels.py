@@ -12,10 +12,11 @@ from jax.scipy import special
 import jmfrtr
 from jmfrtr._cpu.kernels import fits_one_kernel, in_few_kernels
 from jmfrtr._cpu.layout import laid_out
-from jmfrtr._cpu.marks import MAX_ENTRIES, is_enabled
+from jmfrtr._cpu.marks import MAX_ENTRIES, has_fence, sets_marks
+from tests.conftest import optimized
 from tests.objectives import rosenbrock
 
-pytestmark = pytest.mark.skipif(not is_enabled(), reason="kernels are not merged here")
+with_marks = pytest.mark.skipif(not sets_marks(), reason="we make no kernels on this release")
 
 
 def operations(n, dtype, rng):
@@ -41,6 +42,7 @@ def operations(n, dtype, rng):
     ]
 
 
+@with_marks
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("n", [1, 3, 40, 256, 4000, 4096])
 def test_random_programs(n, dtype):
@@ -60,7 +62,7 @@ def test_random_programs(n, dtype):
 
     x = rng.normal(size=(2, n)).astype(dtype)
     want = jax.jit(lambda x: program(x, jnp.ones_like(x)))(x[0])
-    compiled, tolerance = jax.jit(merged).lower(x[0]).compile(), np.finfo(dtype).eps ** 0.5
+    compiled, tolerance = optimized(merged).lower(x[0]).compile(), np.finfo(dtype).eps ** 0.5
     assert "xla_cpu_small_call" in compiled.as_text() or n > MAX_ENTRIES
     np.testing.assert_allclose(compiled(x[0]), want, atol=10 * tolerance)
     if n == 40:
@@ -77,7 +79,7 @@ def check_one_kernel(function, *operands):
         return in_few_kernels(with_a_loop, *operands)[0]
 
     assert fits_one_kernel(function, *operands)
-    compiled = jax.jit(merged).lower(*operands).compile()
+    compiled = optimized(merged).lower(*operands).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
     lanes = [np.stack([a, a[::-1]]) for a in operands]
     got = compiled(*operands), jax.jit(jax.vmap(merged))(*lanes)
@@ -87,6 +89,7 @@ def check_one_kernel(function, *operands):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, strict=True)
 
 
+@with_marks
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("n", [3, 4000])
 def test_special_functions(n, dtype):
@@ -103,6 +106,7 @@ def test_special_functions(n, dtype):
     check_one_kernel(lambda x: [function(x) for function in functions], x)
 
 
+@with_marks
 @pytest.mark.parametrize("mode", ["drop", "clip"])
 def test_scatters(mode):
     rows, columns = np.array([[4, -1], [9, 0]]), np.array([[0, 2], [1, -7]])
@@ -123,6 +127,7 @@ def test_scatters(mode):
     check_one_kernel(scatters, *np.random.default_rng(0).normal(size=(2, 5, 4)))
 
 
+@with_marks
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_small_matrix_products(dtype):
     def products(a, b):
@@ -144,6 +149,7 @@ def test_small_matrix_products(dtype):
     check_one_kernel(products, *np.random.default_rng(0).normal(size=(2, 30, 20)).astype(dtype))
 
 
+@with_marks
 def test_reductions_keep_nan_and_infinity():
     a = np.random.default_rng(0).normal(size=(4, 50))
     a[0, 7], a[1, 49], a[2, 0] = np.nan, np.inf, -np.inf
@@ -155,6 +161,7 @@ def test_reductions_keep_nan_and_infinity():
     check_one_kernel(reductions, a)
 
 
+@with_marks
 def test_operands_that_xla_finds_it_does_not_need():
     def wasteful(a, b, c):
         return (
@@ -166,6 +173,7 @@ def test_operands_that_xla_finds_it_does_not_need():
     check_one_kernel(wasteful, *np.random.default_rng(0).normal(size=(3, 5)))
 
 
+@with_marks
 def test_booleans_and_integers():
     def exact(a):
         flags, counts = a > 2, (3 * a).astype(int)
@@ -228,6 +236,7 @@ def test_only_the_tangents_are_batched():
     np.testing.assert_allclose(jax.jacfwd(newton_step)(0.0), diagonal**-2, rtol=1e-4)
 
 
+@with_marks
 @pytest.mark.parametrize("field", ["x", "nit"])
 def test_a_solve_stays_one_kernel_whichever_result_is_used(field):
     solve = jax.jit(lambda x0: getattr(jmfrtr.minimize(rosenbrock, x0), field))
@@ -259,12 +268,36 @@ def test_a_laid_out_product_of_a_stencil_is_the_same_map():
     check_laid_out(f, *np.random.default_rng(0).normal(size=(2, 5600)))
 
 
+def test_a_laid_out_product_of_a_sum_over_pairs_is_the_same_map():
+    def f(x):
+        points = x.reshape(13, 3)
+        return jnp.sum(jnp.exp(-jnp.sum((points[:, None] - points[None]) ** 2, -1)))
+
+    def product(x, v):
+        return laid_out(jax.linearize(jax.grad(f), x)[1], x)(v)
+
+    x, v = np.random.default_rng(0).normal(size=(2, 39))
+    np.testing.assert_allclose(jax.jit(product)(x, v), jax.jit(jax.hessian(f))(x) @ v, atol=1e-12)
+
+
+def test_no_attribute_is_set_on_a_release_that_was_not_tested(monkeypatch):
+    monkeypatch.setattr("jaxlib.version.__version__", "0.10.99")
+    data = np.ones((600, 40))
+
+    def f(w):
+        return jnp.sum(jnp.cosh(data @ w))
+
+    text = jax.jit(lambda w: jmfrtr.minimize(f, w).x).lower(np.zeros((40, 8))).as_text()
+    assert "frontend_attributes" not in text
+
+
 def check_laid_out(f, x, v):
     def product(x, v):
         return laid_out(jax.linearize(jax.grad(f), x)[1], x)(v)
 
     want = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])(x, v)
-    assert "inlineable" in jax.jit(product).lower(x, v).as_text()
+    fence = "inlineable" if sets_marks() else "optimization_barrier"
+    assert (fence in jax.jit(product).lower(x, v).as_text()) == has_fence()
     np.testing.assert_allclose(jax.jit(product)(x, v), want, atol=1e-12)
     lanes = jax.jit(jax.vmap(product))(np.stack([x, x]), np.stack([v, -v]))
     np.testing.assert_allclose(lanes, [want, -want], atol=1e-12)

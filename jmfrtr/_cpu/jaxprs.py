@@ -14,6 +14,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 # (equation, *operands) ↦ its one result.
 Rule = Callable[..., Array]
 
+MAX_REPEATED = 24  # operations, for one constant
+
 
 def _variables(atoms: Any) -> dict[Var, None]:
     return dict.fromkeys(atom for atom in atoms if isinstance(atom, Var))
@@ -24,17 +26,23 @@ def _reads_an_operand(jaxpr: Jaxpr) -> bool:
     return not _variables(read).keys().isdisjoint(jaxpr.invars)
 
 
-def _constant_scalars(equations: Iterable[JaxprEqn]) -> dict[Var, JaxprEqn]:
-    """The scalars that depend on no operand, and the equations that make them."""
-    constants: dict[Var, JaxprEqn] = {}
+def _constant_scalars(equations: Iterable[JaxprEqn]) -> dict[Var, list[JaxprEqn]]:
+    """The scalars that a few operations make from no operand, and those operations in order."""
+    constants: dict[Var, list[JaxprEqn]] = {}
     for equation in equations:
         inputs = equation.invars
         if equation.primitive.name == "custom_vmap_call":  # as `in_lane` is, unless it is batched
             inputs = inputs if _reads_an_operand(equation.params["call"].jaxpr) else []
         is_scalar = not any(shapes(equation))
         if is_scalar and all(variable in constants for variable in _variables(inputs)):
-            constants |= dict.fromkeys(equation.outvars, equation)
+            recipe = [*_recipes(constants, equation.invars), equation]
+            if len(recipe) <= MAX_REPEATED:
+                constants |= dict.fromkeys(equation.outvars, recipe)
     return constants
+
+
+def _recipes(constants: dict[Var, list[JaxprEqn]], atoms: Any) -> list[JaxprEqn]:
+    return [step for variable in _variables(atoms) for step in constants.get(variable, ())]
 
 
 Groups = list[tuple[bool, list[JaxprEqn]]]
@@ -50,11 +58,9 @@ def few_groups(jaxpr: Jaxpr, chosen: Callable[[JaxprEqn], bool]) -> Groups:
     stages: dict[Any, int] = {}
     groups: dict[int, dict[int, JaxprEqn]] = collections.defaultdict(dict)
 
-    def place(equation: JaxprEqn, stage: int) -> None:
-        for variable in _variables(equation.invars):
-            if variable in constants:
-                place(constants[variable], stage)
-        groups[stage].setdefault(id(equation), equation)
+    def place(equations: list[JaxprEqn], stage: int) -> None:
+        for equation in equations:
+            groups[stage].setdefault(id(equation), equation)
 
     for equation, is_chosen in zip(jaxpr.eqns, choices, strict=True):
         in_order = ["effects"] if equation.effects else []
@@ -62,12 +68,9 @@ def few_groups(jaxpr: Jaxpr, chosen: Callable[[JaxprEqn], bool]) -> Groups:
         stage = max((stages.get(variable, 0) for variable in inputs), default=0)
         if not any(variable in constants for variable in equation.outvars):
             stage += (stage + is_chosen) % 2
-            place(equation, stage)
+            place([*_recipes(constants, equation.invars), equation], stage)
         stages |= dict.fromkeys([*equation.outvars, *in_order], stage)
-    last = 2 * len(jaxpr.eqns)
-    for variable in _variables(jaxpr.outvars):
-        if variable in constants:
-            place(constants[variable], last)
+    place(_recipes(constants, jaxpr.outvars), 2 * len(jaxpr.eqns))
     return [(stage % 2 == 1, list(groups[stage].values())) for stage in sorted(groups)]
 
 
@@ -75,15 +78,16 @@ def _runs(jaxpr: Jaxpr, groups: Groups) -> Iterator[tuple[bool, Jaxpr]]:
     """The live equations of each group as a program, last first."""
     needed, names = _variables(jaxpr.outvars), jaxpr.debug_info.with_unknown_names()
     for is_chosen, group in reversed(groups):
-        later, run = dict(needed), []
+        outputs, run = [v for equation in group for v in equation.outvars if v in needed], []
         for equation in reversed(group):
             if equation.effects or any(variable in needed for variable in equation.outvars):
                 run.append(equation)
                 needed |= _variables(equation.invars)
         made = _variables(v for equation in run for v in equation.outvars)
         used = _variables(v for equation in run for v in equation.invars)
-        inputs, outputs = [v for v in used if v not in made], [v for v in made if v in later]
-        needed = {variable: None for variable in needed if variable not in made}
+        inputs = [variable for variable in used if variable not in made]
+        for variable in made:
+            needed.pop(variable, None)
         yield is_chosen, Jaxpr([], inputs, outputs, run[::-1], debug_info=names)
 
 
@@ -164,9 +168,13 @@ def types(equation: JaxprEqn) -> list[Any]:
     return [variable.aval for variable in (*equation.invars, *equation.outvars)]
 
 
-def is_sharded(equation: JaxprEqn) -> bool:
-    """Along an explicit mesh axis, even of one device. JAX then refuses many rearrangements."""
-    return any(any(each.sharding.spec) for each in types(equation))
+def is_ordinary(kind: Any) -> bool:
+    """Whether this is the type of an array of known size, on no explicit mesh axis.
+
+    On such an axis, even of one device, JAX refuses many rearrangements.
+    """
+    is_array = isinstance(kind, jax.core.ShapedArray)
+    return is_array and isinstance(kind.size, int) and not any(kind.sharding.spec)
 
 
 def shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:

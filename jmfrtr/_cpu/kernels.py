@@ -3,7 +3,7 @@
 Left alone, it compiles and launches a kernel for almost every scalar of the iteration, which costs
 ten times the arithmetic. It merges tiny loops itself by marking them as a "small call", and this
 module sets the same mark more widely. XLA cannot honour the mark on every operation, so it is set
-only on those that `plain.py` admits.
+only on those that `plain.py` admits. From JAX 0.12 on, XLA needs no such help.
 """
 
 import math
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jmfrtr._cpu.jaxprs import by_groups, contains, few_groups, rewritten, shapes
-from jmfrtr._cpu.marks import MAX_ENTRIES, as_one_kernel, is_enabled
+from jmfrtr._cpu.marks import IS_RECENT, MAX_ENTRIES, as_one_kernel, sets_marks
 from jmfrtr._cpu.plain import can_merge, rule_in_kernel
 from jmfrtr._vectors import Tree
 
@@ -23,12 +23,14 @@ MIN_OPERATIONS = 8  # XLA fuses fewer by itself, and compiles them sooner
 
 
 def fits_one_kernel(function: Callable[..., Any], *arguments: Any) -> bool:
-    return is_enabled() and all(map(can_merge, jax.make_jaxpr(function)(*arguments).eqns))
+    """Roughly whether a loop around it becomes one kernel, by our marks or by XLA's own."""
+    merges = IS_RECENT or sets_marks()
+    return merges and all(map(can_merge, jax.make_jaxpr(function)(*arguments).eqns))
 
 
 def in_few_kernels(function: Callable[..., Tree], *arguments: Any, is_body: bool = False) -> Tree:
     """`function(*arguments)`. The body of a loop that is all plain is left to merge with it."""
-    if not is_enabled():
+    if not sets_marks():
         return function(*arguments)
     closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, operands = closed.jaxpr, [*closed.consts, *jax.tree.leaves(arguments)]

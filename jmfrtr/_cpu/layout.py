@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jmfrtr._cpu.jaxprs import Rule, contains, is_sharded, rewritten, shapes, types, unchanged
-from jmfrtr._cpu.marks import MAX_ENTRIES, fence, is_enabled
+from jmfrtr._cpu.jaxprs import Rule, contains, is_ordinary, rewritten, shapes, types, unchanged
+from jmfrtr._cpu.marks import MAX_ENTRIES, fence, has_fence, sets_marks
+from jmfrtr._cpu.reductions import rule_for_strided
 from jmfrtr._vectors import LinearMap
 
 MIN_MULTIPLICATIONS = 2**17
@@ -29,12 +30,12 @@ _ELEMENTWISE = {"add", "add_any", "div", "mul", "neg", "select_n", "sub"}
 
 def laid_out(product: LinearMap, like: Array) -> LinearMap:
     """The same map. Call this outside the loops that apply it."""
-    if not is_enabled():
+    if not has_fence():
         return product
     closed = jax.make_jaxpr(product)(like)
     equations = closed.jaxpr.eqns
     has_matmul = any(contains(equation, _is_matmul) for equation in equations)
-    if not (has_matmul or any(contains(equation, _flattens) for equation in equations)):
+    if not (has_matmul or any(contains(equation, _rule_for_storing) for equation in equations)):
         return product
     # XLA drops the copies that go unused.
     copies = [fence(fence(a).T) if has_matmul and _is_copied(a) else None for a in closed.consts]
@@ -53,25 +54,34 @@ def laid_out(product: LinearMap, like: Array) -> LinearMap:
 
 
 def _is_copied(constant: Any) -> bool:
-    return jnp.ndim(constant) == 2 and constant.size <= MAX_COPIED_ENTRIES
+    kind = jax.typeof(constant)
+    return is_ordinary(kind) and kind.ndim == 2 and kind.size <= MAX_COPIED_ENTRIES
 
 
 def _is_matmul(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "dot_general":
         return False
     (contracted, _), (batch, _) = equation.params["dimension_numbers"]
-    if len(contracted) != 1 or batch or is_sharded(equation):
+    if len(contracted) != 1 or batch:
         return False
     a, _, result = arrays = types(equation)
     return (
-        all(t.ndim == 2 and min(t.shape) > 1 and t.size <= MAX_COPIED_ENTRIES for t in arrays)
+        all(map(is_ordinary, arrays))
+        and all(t.ndim == 2 and min(t.shape) > 1 and t.size <= MAX_COPIED_ENTRIES for t in arrays)
         and {t.dtype.name for t in arrays} in ({"float32"}, {"float64"})
         and result.size * a.shape[contracted[0]] >= MIN_MULTIPLICATIONS
     )
 
 
+def _rule_for_storing(equation: JaxprEqn) -> Rule | None:
+    """For an operation that is faster if its operand is not fused into it."""
+    if _flattens(equation):
+        return _flatten_last
+    return None if sets_marks() else rule_for_strided(equation)  # a kernel sees to that itself
+
+
 def _flattens(equation: JaxprEqn) -> bool:
-    if equation.primitive.name != "reshape":
+    if equation.primitive.name != "reshape" or not all(map(is_ordinary, types(equation))):
         return False
     before, after = ([size for size in shape if size > 1] for shape in shapes(equation))
     return len(after) < len(before) and math.prod(after) > MAX_ENTRIES
@@ -97,7 +107,7 @@ class _Transposes:
             return self._elementwise
         if name == "reduce_sum" and len(shapes(equation)[0]) == 2:
             return self._sum
-        return _flatten_last if _flattens(equation) else None
+        return _rule_for_storing(equation)
 
     def _from_transpose(self, transpose: Array) -> Array:
         value = fence(transpose).T  # or XLA would fold the transpose into a slower matmul
@@ -116,7 +126,7 @@ class _Transposes:
 
     def _sum(self, equation: JaxprEqn, array: Array) -> Array:
         if id(array) not in self._stored or len(axes := equation.params["axes"]) != 1:
-            return unchanged(equation, array)
+            return (_rule_for_storing(equation) or unchanged)(equation, array)
         return jnp.sum(self._transpose(array), 1 - axes[0])
 
     def _is_at_hand(self, array: Array, transposed: bool) -> bool:

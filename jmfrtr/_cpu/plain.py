@@ -3,10 +3,14 @@
 XLA aborts on a kernel that holds anything else, so add to these lists only with a test.
 """
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jmfrtr._cpu.jaxprs import Rule, is_sharded, types
+from jmfrtr._cpu.jaxprs import Rule, is_ordinary, types
 from jmfrtr._cpu.marks import MAX_ENTRIES, is_fence
 from jmfrtr._cpu.matmuls import MAX_MATRIX_ENTRIES, is_plain_product, rule_for_product
 from jmfrtr._cpu.reductions import rule_for_reduction
@@ -25,9 +29,23 @@ _OPERATIONS = """
 _PLAIN = _CONTAINERS | set(_OPERATIONS.split())
 _DTYPES = set(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
+MAX_VERDICTS = 4096
+_verdicts: dict[Any, bool] = {}  # by the operation and its shapes, since tracing is slow
+
 
 def rule_in_kernel(equation: JaxprEqn) -> Rule | None:
-    return rule_for_product(equation) or rule_for_scatter(equation) or rule_for_reduction(equation)
+    """The form to give it in a kernel, if there is one and all that it turns into is plain."""
+    rule = rule_for_product(equation) or rule_for_scatter(equation) or rule_for_reduction(equation)
+    if rule is None:
+        return None
+    kinds = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types(equation))
+    key = equation.primitive, kinds, str(equation.params)
+    if key not in _verdicts:
+        if len(_verdicts) >= MAX_VERDICTS:
+            _verdicts.clear()
+        form = jax.make_jaxpr(functools.partial(rule, equation))(*kinds[:-1])
+        _verdicts[key] = all(map(_is_plain, form.eqns))
+    return rule if _verdicts[key] else None
 
 
 def can_merge(equation: JaxprEqn) -> bool:
@@ -36,15 +54,12 @@ def can_merge(equation: JaxprEqn) -> bool:
         return False
     if equation.primitive.name == "jit":
         return all(map(can_merge, equation.params["jaxpr"].eqns))
-    if _is_plain(equation):
-        return True
-    has_other_form = rule_for_product(equation) or rule_for_scatter(equation)
-    return bool(has_other_form) and all(t.size <= MAX_ENTRIES for t in types(equation))
+    return _is_plain(equation) or rule_in_kernel(equation) is not None
 
 
 def _has_plain_types(equation: JaxprEqn) -> bool:
-    is_usual = not equation.effects and all(t.dtype in _DTYPES and t.size for t in types(equation))
-    return is_usual and not is_sharded(equation)
+    is_usual = (is_ordinary(t) and t.dtype in _DTYPES and t.size for t in types(equation))
+    return not equation.effects and all(is_usual)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jmfrtr._cpu.jaxprs import Rule, shapes, types, unchanged, unless_batched
-from jmfrtr._cpu.marks import fence
+from jmfrtr._cpu.jaxprs import Rule, is_ordinary, shapes, types, unchanged, unless_batched
+from jmfrtr._cpu.marks import MAX_ENTRIES, fence
 
 LONGEST_SINGLE_LOOP = 32
 MIN_STRIDED_ENTRIES = 128
@@ -27,16 +27,28 @@ _REDUCTIONS: dict[str, tuple[Any, Any, Any]] = {
 def rule_for_reduction(equation: JaxprEqn) -> Rule | None:
     if equation.primitive.name not in _REDUCTIONS:
         return None
+    if _is_strided(equation):
+        return rule_for_strided(equation)
     (shape, _), axes = shapes(equation), equation.params["axes"]
-    reduced = [axis for axis in axes if shape[axis] > 1]
-    if reduced and math.prod(shape[reduced[-1] + 1 :]) > 1:
-        return _reduce_stored if math.prod(shape) >= MIN_STRIDED_ENTRIES else None
     is_long = any(shape[axis] > LONGEST_SINGLE_LOOP for axis in axes)
     kind = "b" if equation.primitive.name in ("reduce_and", "reduce_or") else "f"
-    # Later releases do not vectorise that loop.
-    if is_long and types(equation)[-1].dtype.kind == kind and jax.__version__.startswith("0.10."):
+    if is_long and types(equation)[-1].dtype.kind == kind:
         return lambda equation, array: _reduce_in_one_loop(equation.primitive.name, axes, array)
     return None
+
+
+def rule_for_strided(equation: JaxprEqn) -> Rule | None:
+    """The one form that also pays outside a kernel of ours."""
+    if equation.primitive.name not in _REDUCTIONS or not is_ordinary(terms := types(equation)[0]):
+        return None
+    pays = MIN_STRIDED_ENTRIES <= terms.size <= MAX_ENTRIES and _is_strided(equation)
+    return _reduce_stored if pays else None
+
+
+def _is_strided(equation: JaxprEqn) -> bool:
+    shape = shapes(equation)[0]
+    reduced = [axis for axis in equation.params["axes"] if shape[axis] > 1]
+    return bool(reduced) and math.prod(shape[reduced[-1] + 1 :]) > 1
 
 
 def _reduce_stored(equation: JaxprEqn, array: Array) -> Array:
