@@ -9,6 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+# The first two size a buffer outright. The others are cut to the size of the problem, and only
+# have to fit the loop's 32-bit counters.
+LIMITS = {
+    "history": 10**8,
+    "filter_capacity": 10**7,
+    "max_lanczos": 2**31 - 1,
+    "saddle_probe": 2**31 - 1,
+    "lanes": 2**31 - 1,
+}
+MAX_FILTER_ENTRIES = 2**32
+
 
 def function(name: str, value: Any, *, optional: bool = False) -> None:
     if not (callable(value) or (optional and value is None)):
@@ -26,6 +37,17 @@ def count(name: str, value: Any, *, least: int) -> None:
         raise TypeError(f"`{name}` must be a Python integer, and not traced; got {value!r}.")
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    if int(value) > LIMITS[name]:
+        raise ValueError(f"`{name}` must be at most {LIMITS[name]}; got {value}.")
+
+
+def filter_fits(capacity: int, size: int) -> None:
+    """The presets' capacities pass at any size."""
+    most = max(32, MAX_FILTER_ENTRIES // size)
+    if capacity > most:
+        raise ValueError(
+            f"`filter_capacity` must be at most {most} for {size} variables; got {capacity}."
+        )
 
 
 def _scalar(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:

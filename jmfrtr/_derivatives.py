@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import Jaxpr
 
+from jmfrtr._replay import all_jaxprs
 from jmfrtr._vectors import LinearMap, dot, largest, nonzero
 
 EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
@@ -21,7 +22,7 @@ Function = Callable[[Array], tuple[Array, Any]]
 # x ↦ (gradient, (value, aux)).
 Gradient = Callable[[Array], tuple[Array, tuple[Array, Any]]]
 
-# How JAX and its libraries word a missing derivative. Any other error is the user's own.
+# How JAX and its libraries word a missing derivative. It decides only how an error is reported.
 _MISSING_DERIVATIVE = re.compile("differentia|autodiff|jvp|vjp|transpose rule|lineariz", re.I)
 
 
@@ -120,15 +121,18 @@ EXACT_MODELS = dict(
 )
 
 
+def names_a_derivative(error: Exception) -> bool:
+    return bool(_MISSING_DERIVATIVE.search(str(error)))
+
+
 def _pushes_through_custom_vjp(jaxpr: Jaxpr) -> bool:
     """JAX traces such a program, and only refuses it when it is compiled."""
-    return any(equation.primitive.name == "custom_lin" for equation in jaxpr.eqns) or any(
-        _pushes_through_custom_vjp(inner) for inner in subjaxprs(jaxpr)
-    )
+    equations = (equation for body in all_jaxprs(jaxpr) for equation in body.eqns)
+    return any(equation.primitive.name == "custom_lin" for equation in equations)
 
 
 def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | None:
-    """The error that says that f lacks a derivative for this model, if it does."""
+    """The error that this model meets, if any. f itself has been traced, so a derivative failed."""
 
     def use(x: Array) -> tuple[Array, Array]:
         model = build(x)
@@ -136,10 +140,8 @@ def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | No
 
     try:
         jaxpr = jax.make_jaxpr(use)(x).jaxpr
-    except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
-        if _MISSING_DERIVATIVE.search(str(error)):
-            return error
-        raise
+    except Exception as error:
+        return error
     if _pushes_through_custom_vjp(jaxpr):
         return TypeError("Forward-mode differentiation cannot pass through a custom_vjp function.")
     return None

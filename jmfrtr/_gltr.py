@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 from jmfrtr import _checks as checks
 from jmfrtr import _tridiagonal as tridiagonal
 from jmfrtr._compilation import compiled
+from jmfrtr._functions import trace_map
 from jmfrtr._lanczos import Operator, empty_krylov
 from jmfrtr._loops import vary, varying_axes
+from jmfrtr._sharding import keeping_shardings
 from jmfrtr._subproblem import Request, Solution, solve_subproblem
 from jmfrtr._variables import Layout, split_variables
 from jmfrtr._vectors import dot, epsilon, matmul, nonzero, norm, pseudo_random, select
@@ -54,11 +56,14 @@ def gltr(
     checks.count("max_lanczos", max_lanczos, least=1)
     radius = checks.radius(radius)
     tol = None if tol is None else checks.tolerance("tol", tol)
-    return compiled(
-        _gltr, hvp, split_variables(g, "g")[0], radius, tol, max_lanczos, preconditioner
-    )
+    g = split_variables(g, "g")[0]
+    hvp = trace_map("hvp", hvp, g, radius)
+    if preconditioner is not None:
+        preconditioner = trace_map("preconditioner", preconditioner, g, radius)
+    return compiled(_gltr, hvp, g, radius, tol, int(max_lanczos), preconditioner)
 
 
+@keeping_shardings
 def _gltr(
     hvp: Callable[[Any], Any],
     g: Any,

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
+from jmfrtr._functions import trace_functions
 from jmfrtr._implicit import with_derivatives, without_derivatives
 from jmfrtr._iteration import run
 from jmfrtr._method import CAUTIOUS, TUNED, Method
@@ -99,20 +100,13 @@ def least_squares(residuals: Callable[..., Any], x0: Any, args: Any = (), **opti
 def _call(f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals: bool) -> Result:
     numbers, others = split_variables(x0)
     options = with_bounds_for(numbers, options)
-    result = compiled(_solve, f, numbers, others, as_args(args), options, residuals)
-    return with_others(result, others)
+    f, options = trace_functions(f, numbers, others, as_args(args), options, residuals=residuals)
+    return with_others(compiled(_solve, f, numbers, options, residuals), others)
 
 
 @keeping_shardings
-def _solve(
-    f: Callable[..., Any],
-    numbers: Any,
-    others: Any,
-    args: tuple[Any, ...],
-    options: Options,
-    residuals: bool,
-) -> Result:
-    problem = make_problem(f, numbers, others, args, options, residuals=residuals)
+def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: bool) -> Result:
+    problem = make_problem(f, numbers, None, (), options, residuals=residuals)
 
     def iterate() -> Outcome:
         start = blank_state(problem, problem.layout.flatten(numbers))

@@ -1,5 +1,6 @@
 """`multistart`: one run from each of many starts, on one device or several."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,17 +11,20 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jmfrtr import _checks as checks
-from jmfrtr._compilation import compiled, partition
+from jmfrtr._compilation import compiled
+from jmfrtr._functions import trace_functions
 from jmfrtr._implicit import with_derivatives, without_derivatives
 from jmfrtr._loops import vary
 from jmfrtr._options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._partition import is_traced, partition
 from jmfrtr._problem import make_problem
+from jmfrtr._program import Program, is_program
 from jmfrtr._progress import starts_bar
 from jmfrtr._result import Result, with_others
 from jmfrtr._schedules import default_lanes, run_starts
-from jmfrtr._sharding import mesh_of
+from jmfrtr._sharding import keeping_shardings, mesh_of, under_manual_axes
 from jmfrtr._state import Outcome, as_result
-from jmfrtr._variables import split_variables
+from jmfrtr._variables import as_floats, split_variables
 
 
 class MultistartResult(NamedTuple):
@@ -68,15 +72,40 @@ def multistart(
     if mesh is not None and mesh_of((numbers, args)) is None and get_abstract_mesh().empty:
         # Explicit axes need inputs on the mesh, or `jax.set_mesh`. Automatic ones do not.
         mesh = Mesh(mesh.devices, mesh.axis_names)
-    results = compiled(_multistart, f, numbers, others, as_args(args), checked, lanes, mesh)
+    f, checked = _traced(f, numbers, others, as_args(args), checked, mesh)
+    results = compiled(
+        _multistart if mesh else _multistart_in_place, f, numbers, checked, lanes, mesh
+    )
     return MultistartResult(*(with_others(result, others) for result in results))
+
+
+def _first_rows(starts: list[Array]) -> list[Array]:
+    return [jnp.sum(leaf, 0, leaf.dtype) for leaf in as_floats(starts)]  # only the type counts
+
+
+def _traced(
+    f: Callable[..., Any], starts: Any, others: Any, args: Any, options: Options, mesh: Mesh | None
+) -> tuple[Program, Options]:
+    """The functions, traced for one start, as each device will call them."""
+    leaves, structure = jax.tree.flatten(starts)
+    rows = jax.eval_shape(_first_rows, leaves)
+    if mesh is None:
+        return trace_functions(
+            f, jax.tree.unflatten(structure, rows), others, args, options, beside=starts
+        )
+    axes = frozenset(mesh.axis_names)
+
+    def on_device() -> tuple[Program, Options]:
+        x = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in rows])
+        return trace_functions(f, x, others, args, options, axes=axes)
+
+    manual = mesh.abstract_mesh.update_axis_types(dict.fromkeys(axes, AxisType.Manual))
+    return under_manual_axes(manual, on_device)
 
 
 def _multistart(
     f: Callable[..., Any],
     starts: Any,
-    others: Any,
-    args: tuple[Any, ...],
     options: Options,
     lanes: int | None,
     mesh: Mesh | None,
@@ -85,8 +114,8 @@ def _multistart(
     bar = starts_bar(count) if options.progress else None
 
     def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
-        others, args, options = shared
-        problem = make_problem(f, jax.tree.map(lambda leaf: leaf[0], starts), others, args, options)
+        f, options = shared
+        problem = make_problem(f, jax.tree.map(lambda leaf: leaf[0], starts), None, (), options)
 
         def report(indices: Array, finished: Array) -> None:
             assert bar is not None
@@ -103,9 +132,12 @@ def _multistart(
         return jax.vmap(finish)(without_derivatives(iterate))
 
     if mesh is None:
-        runs = solve(starts, (others, args, options), 0)
+        runs = solve(starts, (f, options), 0)
         return runs, _best(runs)
-    return _on_mesh(solve, starts, (others, args, options), mesh)
+    return _on_mesh(solve, starts, (f, options), mesh)
+
+
+_multistart_in_place = keeping_shardings(_multistart)
 
 
 def _best(runs: Result) -> Result:
@@ -126,11 +158,15 @@ def _on_mesh(
     def padded(leaf: Array) -> Array:
         return jnp.pad(leaf, [(0, block * mesh.size - count)] + [(0, 0)] * (leaf.ndim - 1), "edge")
 
+    def varying(node: Any) -> Any:
+        if is_program(node):
+            return dataclasses.replace(node, data=vary(node.data, frozenset(axes)))
+        return vary(node, frozenset(axes)) if is_traced(node) else node
+
     def on_device(starts: Any, arrays: list[Array]) -> Result:
         # As varying arrays, the shared ones can take a derivative that each device masks.
-        return solve(
-            starts, skeleton.fill(vary(arrays, frozenset(axes))), lax.axis_index(axes) * block
-        )
+        shared = jax.tree.map(varying, skeleton.fill(arrays), is_leaf=is_program)
+        return solve(starts, shared, lax.axis_index(axes) * block)
 
     def spread(starts: Any, arrays: list[Array]) -> tuple[Result, Result]:
         rows = PartitionSpec(axes)

@@ -1,6 +1,7 @@
 """The user's function, traced once and checked."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jmfrtr._compilation import is_traced
+from jmfrtr._partition import is_traced
 from jmfrtr._variables import Layout, hide_static, join_variables, split_variables
 from jmfrtr._vectors import dot
 
@@ -31,7 +32,9 @@ class Traced:
 def trace(function: Callable[..., Any], *arguments: Array) -> Traced:
     """Like `jax.closure_convert`, which leaves integer and `vmap` tracers in the closure."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(output)
+    # From JAX 0.12 on a jaxpr holds its constants, which may be tracers, until it is rebuilt.
+    jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+    structure = jax.tree.structure(output)
 
     def call(constants: list[Any], *arguments: Array) -> Any:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *arguments))
@@ -40,17 +43,45 @@ def trace(function: Callable[..., Any], *arguments: Array) -> Traced:
 
 
 def _work(jaxpr: Jaxpr) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        sizes = [getattr(v.aval, "size", 1) for v in (*equation.invars, *equation.outvars)]
-        if inner := list(jaxprs_in_params(equation.params)):
-            trips = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
-            total += trips * sum(map(_work, inner))
-        elif equation.primitive.name in ("dot_general", "conv_general_dilated"):
-            total += math.isqrt(math.prod(sizes))  # √(ab·bc·ac) = abc
-        else:
-            total += max(sizes, default=0)
-    return total
+    def known(size: Any) -> int:
+        return size if isinstance(size, int) else 10**6  # symbolic, in an export
+
+    @functools.cache  # one jaxpr may be called many times
+    def work(jaxpr: Jaxpr) -> int:
+        total = 0
+        for equation in jaxpr.eqns:
+            name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
+            sizes = [known(getattr(atom.aval, "size", 1)) for atom in atoms]
+            if inner := list(jaxprs_in_params(equation.params)):
+                trips = 100 if name == "while" else known(equation.params.get("length", 1))
+                total += trips * sum(map(work, inner))
+            elif name in ("dot_general", "conv_general_dilated"):
+                total += math.isqrt(math.prod(sizes))  # √(ab·bc·ac) = abc
+            else:
+                total += max(sizes, default=0)
+        return total
+
+    try:
+        return work(jaxpr)
+    finally:
+        work.cache_clear()
+
+
+def checked_objective(
+    f: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, residuals: bool
+) -> tuple[Any, Any]:
+    """(value, aux). With `residuals`, the value is a list of arrays."""
+    name = "residuals" if residuals else "f"
+    output, aux = _call(name, f, x, args), None
+    if has_aux:
+        if not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError(
+                f"With `has_aux=True`, `{name}` must return a pair (value, aux); it returned "
+                f"{_described(output)}. Return a pair, or drop `has_aux`."
+            )
+        output, aux = output
+    aux = hide_static(aux, lambda leaf: not (is_traced(leaf) or isinstance(leaf, int)))
+    return _residual_arrays(output) if residuals else _scalar(output), aux
 
 
 def trace_objective(
@@ -64,20 +95,11 @@ def trace_objective(
     residuals: bool,
 ) -> Traced:
     """x ↦ (value, aux) on flat vectors. With `residuals`, the value is a real vector."""
-    name = "residuals" if residuals else "f"
 
     def flat(vector: Array) -> tuple[Array, Any]:
-        output = _call(name, f, join_variables(layout.unflatten(vector), others), args)
-        aux = None
-        if has_aux:
-            if not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError(
-                    f"With `has_aux=True`, `{name}` must return a pair (value, aux); it returned "
-                    f"{_described(output)}. Return a pair, or drop `has_aux`."
-                )
-            output, aux = output
-        aux = hide_static(aux, lambda leaf: not (is_traced(leaf) or isinstance(leaf, int)))
-        return _residual_vector(output) if residuals else _scalar(output), aux
+        x = join_variables(layout.unflatten(vector), others)
+        value, aux = checked_objective(f, x, args, has_aux, residuals)
+        return Layout(value).flatten(value) if residuals else value, aux
 
     return trace(flat, x)
 
@@ -147,8 +169,8 @@ def _scalar(output: Any) -> Array:
     )
 
 
-def _residual_vector(output: Any) -> Array:
-    numbers, others = split_variables(output, "the output of residuals")
+def _residual_arrays(output: Any) -> list[Array]:
+    others = split_variables(output, "the output of residuals")[1]
     leaves = jax.tree.leaves(output)
     if others is not None or not all(
         jnp.issubdtype(jnp.result_type(a), jnp.inexact) for a in leaves
@@ -157,4 +179,4 @@ def _residual_vector(output: Any) -> Array:
             "`residuals` must return floating-point arrays only. To return (residuals, aux), pass "
             "`has_aux=True`."
         )
-    return Layout(numbers).flatten(numbers)
+    return list(map(jnp.asarray, leaves))

@@ -11,6 +11,7 @@ from jax import Array
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
 from jmfrtr._filter import Filter, empty_filter
+from jmfrtr._functions import trace_functions
 from jmfrtr._implicit import refusing_derivatives
 from jmfrtr._iteration import run
 from jmfrtr._options import Options, checked_options, with_bounds_for
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     import optax
 
 MAX_TRIALS = 30
+_LOOP_OPTIONS = ("history", "callback", "progress")
 
 
 class OptimizerState(NamedTuple):
@@ -61,7 +63,7 @@ def optimizer(
 
     checks.function("value_fn", value_fn, optional=True)
     checked = checked_options(**{"maxiter": MAX_TRIALS} | options)
-    for name in ("history", "callback", "progress"):
+    for name in _LOOP_OPTIONS:
         if getattr(checked, name):
             raise TypeError(f"`optimizer` has no loop for `{name}`. Read `state.info` in your own.")
     checked = checked._replace(method=checked.method.replace(rescale=False))
@@ -70,6 +72,7 @@ def optimizer(
     def init(params: Any) -> OptimizerState:
         numbers = as_floats(split_variables(params, "params")[0])
         layout = Layout(numbers)
+        checks.filter_fits(checked.method.filter_capacity, layout.size)
         x, zero = jnp.zeros(layout.size, layout.dtype), jnp.zeros((), layout.dtype)
         state = OptimizerState(
             format=jnp.int32(FORMAT),
@@ -102,9 +105,35 @@ def optimizer(
             raise TypeError("`params` is missing. Call `update(grads, state, params)`.")
         numbers, others = split_variables(params, "params")
         options = with_bounds_for(numbers, checked)
-        return compiled(_update, f, numbers, others, _taken_by(f, keywords), options, state)
+        keywords = _taken_by(f, keywords)
+        options = options._replace(
+            hessian=_with_keywords(options.hessian, keywords),
+            preconditioner=_with_keywords(options.preconditioner, keywords),
+        )
+        f, options = trace_functions(_with_keywords(f, keywords), numbers, others, (), options)
+        return compiled(_update, f, numbers, options, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+# `optax.inject_hyperparams` finds the options by their names in the signature.
+optimizer.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+    [inspect.signature(optimizer).parameters["value_fn"]]
+    + [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in Options(maxiter=MAX_TRIALS)._asdict().items()
+        if name not in _LOOP_OPTIONS
+    ]
+)
+
+
+def _with_keywords(function: Any, keywords: dict[str, Any]) -> Any:
+    """As a pytree, so that the arrays among the keywords are traced."""
+    if not callable(function):
+        return function
+    return jax.tree_util.Partial(
+        lambda f, keywords, *x: f(*x, **keywords), function, _taken_by(function, keywords)
+    )
 
 
 def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -119,24 +148,10 @@ def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[st
 
 @keeping_shardings
 def _update(
-    f: Callable[..., Any],
-    numbers: Any,
-    others: Any,
-    keywords: dict[str, Any],
-    options: Options,
-    old: OptimizerState,
+    f: Callable[..., Any], numbers: Any, options: Options, old: OptimizerState
 ) -> tuple[Any, OptimizerState]:
-    def with_keywords(function: Any) -> Any:
-        if not callable(function):
-            return function
-        return lambda *arguments: function(*arguments, **_taken_by(function, keywords))
-
-    options = options._replace(
-        hessian=with_keywords(options.hessian),
-        preconditioner=with_keywords(options.preconditioner),
-        callback=lambda x, info: info.accepted,
-    )
-    problem = make_problem(with_keywords(f), numbers, others, (), options)
+    options = options._replace(callback=lambda x, info: info.accepted)
+    problem = make_problem(f, numbers, None, (), options)
     layout, x = problem.layout, problem.layout.flatten(numbers)
     start = blank_state(problem, x)
     # A radius that has shrunk to nothing at one objective's minimizer would cripple the next.

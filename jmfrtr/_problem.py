@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr import _checks as checks
 from jmfrtr import _derivatives as derivatives
 from jmfrtr._bounds import Box, flat_box
 from jmfrtr._derivatives import Model
@@ -65,6 +65,7 @@ def make_problem(
 ) -> Problem:
     """`numbers` and `others` are the two parts of x0. The options' bounds are already checked."""
     layout = Layout(numbers)
+    checks.filter_fits(options.method.filter_capacity, layout.size)
     box = None if options.bounds is None else flat_box(options.bounds, layout)
     gtol, radius = (
         None if value is None else jnp.asarray(value).astype(layout.dtype)
@@ -101,6 +102,7 @@ def make_problem(
     if residuals:
         candidates = _gauss_newton_models(function) + candidates
     mode, model = _choose(candidates, options.hessian, x)
+    callback = options.callback
     return Problem(
         layout=layout,
         objective=objective,
@@ -113,7 +115,7 @@ def make_problem(
         maxiter=maxiter,
         radius=radius,
         history=options.history,
-        callback=options.callback and functools.partial(_asks_to_stop, options.callback, as_pytree),
+        callback=callback and (lambda x, info: callback(as_pytree(x), info)),
         axes=axes,
     )
 
@@ -155,22 +157,8 @@ def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:
         return candidates[found]
     if asked in derivatives.EXACT_MODES:
         cause = f"`f` does not support `hessian={asked!r}`. Leave `hessian` at 'auto'."
-    else:
+    elif derivatives.names_a_derivative(found):
         cause = "`f` has no gradient that JAX can take. Give it one with jax.custom_vjp."
+    else:
+        raise found
     raise TypeError(f"{cause} The error was: {found}") from found
-
-
-def _asks_to_stop(
-    callback: Callable[..., Any], as_pytree: Callable[[Array], Any], x: Array, info: Info
-) -> Array:
-    try:
-        answer = callback(as_pytree(x), info)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "`callback` is traced into the loop, so it cannot use Python's `if` or NumPy on its "
-            "arguments. Return a JAX boolean, and log with jax.debug.print or jax.debug.callback."
-        ) from error
-    answer = jnp.asarray(False if answer is None else answer)
-    if answer.shape != () or answer.dtype != bool:
-        raise TypeError(f"`callback` must return None or a boolean scalar; it returned {answer}.")
-    return answer

@@ -8,6 +8,7 @@ from jax import Array
 
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
+from jmfrtr._functions import trace_functions
 from jmfrtr._implicit import refusing_derivatives
 from jmfrtr._iteration import run
 from jmfrtr._options import Options, checked_options, with_bounds_for
@@ -65,21 +66,21 @@ class Solver:
 
     def _proceed(self, numbers: Any, others: Any, loop: State | None, args: Any) -> SolverState:
         options = with_bounds_for(numbers, self._options)
-        return compiled(_proceed, self._f, numbers, others, loop, args, options, self._bar)
+        f, options = trace_functions(self._f, numbers, others, args, options)
+        state = compiled(_proceed, f, numbers, loop, options, self._bar)
+        return state._replace(others=others)
 
 
 @keeping_shardings
 def _proceed(
     f: Callable[..., Any],
     numbers: Any,
-    others: Any,
     loop: State | None,
-    args: tuple[Any, ...],
     options: Options,
     bar: Callable[..., State] | None,
 ) -> SolverState:
     """Run until the next trial step is ready, after one iteration or, from the start, none."""
-    problem = make_problem(f, numbers, others, args, options)
+    problem = make_problem(f, numbers, None, (), options)
     start = blank_state(problem, problem.layout.flatten(numbers)) if loop is None else loop
     target = 0 if loop is None else loop.nit + 1
     end = refusing_derivatives(
@@ -91,4 +92,4 @@ def _proceed(
         )
     )
     x = problem.layout.unflatten(end.point.x)
-    return SolverState(jnp.int32(FORMAT), x, others, problem.mode_index, end)
+    return SolverState(jnp.int32(FORMAT), x, None, problem.mode_index, end)

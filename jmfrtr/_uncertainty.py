@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from jmfrtr import _checks as checks
 from jmfrtr._compilation import compiled
+from jmfrtr._functions import trace_functions
 from jmfrtr._options import Options, as_args
 from jmfrtr._problem import make_problem
+from jmfrtr._sharding import keeping_shardings
 from jmfrtr._variables import Layout, join_variables, split_variables
 from jmfrtr._vectors import largest
 from jmfrtr._watch import typical_size
@@ -23,6 +25,17 @@ def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = ()) -> Array:
 
     All NaN unless the Hessian is positive definite by more than its rounding error.
     """
+    return _dense(_inverse_hessian, f, x, args)[0]
+
+
+def standard_errors(f: Callable[..., Any], x: Any, args: Any = ()) -> Any:
+    """The square roots of the diagonal of `inverse_hessian`, shaped like `x`."""
+    return join_variables(*_dense(_standard_errors, f, x, args))
+
+
+def _dense(
+    routine: Callable[..., Any], f: Callable[..., Any], x: Any, args: Any
+) -> tuple[Any, Any]:
     checks.function("f", f)
     numbers, others = split_variables(x, "x")
     layout = Layout(numbers)
@@ -33,18 +46,17 @@ def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = ()) -> Array:
         )
     if any(layout.is_complex):
         raise TypeError("`x` has a complex leaf. Write f in its real and imaginary parts.")
-    return compiled(_inverse_hessian, f, numbers, others, as_args(args))
+    f, options = trace_functions(f, numbers, others, as_args(args), Options())
+    return compiled(routine, f, numbers, options), others
 
 
-def standard_errors(f: Callable[..., Any], x: Any, args: Any = ()) -> Any:
-    """The square roots of the diagonal of `inverse_hessian`, shaped like `x`."""
-    errors = jnp.sqrt(jnp.diagonal(inverse_hessian(f, x, args)))
-    numbers, others = split_variables(x, "x")
-    return join_variables(Layout(numbers).unflatten(errors), others)
+@keeping_shardings
+def _standard_errors(f: Callable[..., Any], numbers: Any, options: Options) -> Any:
+    return Layout(numbers).unflatten(jnp.sqrt(jnp.diagonal(_inverse(f, numbers, options))))
 
 
-def _inverse_hessian(f: Callable[..., Any], numbers: Any, others: Any, args: Any) -> Array:
-    problem = make_problem(f, numbers, others, args, Options())
+def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
+    problem = make_problem(f, numbers, None, (), options)
     x = problem.layout.flatten(numbers)
     identity = jnp.eye(x.size, dtype=x.dtype)
     model = problem.model(typical_size(largest(x)), x)
@@ -62,3 +74,6 @@ def _inverse_hessian(f: Callable[..., Any], numbers: Any, others: Any, args: Any
     return jnp.where(
         trusted, scale[:, None] * (0.5 * inverse + 0.5 * inverse.T) * scale[None], jnp.nan
     )
+
+
+_inverse_hessian = keeping_shardings(_inverse)

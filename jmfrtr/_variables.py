@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmfrtr._compilation import is_traced
+from jmfrtr._partition import is_traced
+from jmfrtr._roles import are_settings
 from jmfrtr._vectors import LinearMap
 
 
@@ -52,22 +52,14 @@ def reveal_static(tree: Any) -> Any:
     )
 
 
-def _are_variables(x: Any) -> list[bool]:
-    """For each leaf. In an Equinox module, a Python integer or boolean is a size or a switch."""
-    module = getattr(sys.modules.get("equinox"), "Module", ())
-    return [
-        _is_number(leaf) and not (isinstance(leaf, int) and leaf is not node)
-        for node in jax.tree.leaves(x, is_leaf=lambda node: isinstance(node, module))
-        for leaf in jax.tree.leaves(node)
-    ]
-
-
 def split_variables(x: Any, name: str = "x0") -> tuple[Any, Any]:
     """The numbers of x, and the other leaves or None. Each has None in the other's places."""
     leaves, structure = jax.tree.flatten(x)
-    numeric = _are_variables(x)
+    numeric = [
+        _is_number(a) and not fixed for a, fixed in zip(leaves, are_settings(x), strict=True)
+    ]
     pairs = list(zip(leaves, numeric, strict=True))
-    if not any(is_number and getattr(leaf, "size", 1) for leaf, is_number in pairs):
+    if not any(is_number and getattr(leaf, "size", 1) != 0 for leaf, is_number in pairs):
         raise ValueError(
             f"`{name}` has no number in it. Pass an array, or a pytree with at least one "
             f"non-empty array or Python number; got {x!r}."
@@ -84,7 +76,9 @@ def split_variables(x: Any, name: str = "x0") -> tuple[Any, Any]:
     others = jax.tree.unflatten(
         structure, (None if is_number else leaf for leaf, is_number in pairs)
     )
-    return numbers, hide_static(others, lambda leaf: not is_traced(leaf))
+    return numbers, hide_static(
+        others, lambda leaf: not is_traced(leaf) or type(leaf) in (float, complex)
+    )
 
 
 def join_variables(numbers: Any, others: Any) -> Any:
@@ -109,6 +103,23 @@ def as_floats(numbers: Any) -> Any:
     return jax.tree.map(promote, numbers)
 
 
+def widest_dtype(arrays: Any) -> np.dtype:
+    widest = max(jnp.finfo(leaf.dtype).bits for leaf in jax.tree.leaves(arrays) if leaf.size != 0)
+    return np.dtype(np.float64 if widest == 64 else np.float32)
+
+
+def like_variables(image: Any, v: Any, name: str) -> list[Any]:
+    """The numbers that the user's map `name` made of v, checked."""
+    leaves = [leaf for leaf in jax.tree.leaves(image) if _is_number(leaf)]
+    shapes, wanted = ([jnp.shape(leaf) for leaf in each] for each in (leaves, jax.tree.leaves(v)))
+    if shapes != wanted:
+        raise ValueError(
+            f"`{name}` must return a pytree shaped like its input v, with leaves of shapes "
+            f"{wanted}; it returned shapes {shapes}."
+        )
+    return leaves
+
+
 class Layout:
     """Where each leaf lies in the vector. A complex leaf takes two stretches, real and imaginary.
 
@@ -126,8 +137,7 @@ class Layout:
         ]
         self.size = sum(self.sizes)
         self._formats = [jnp.finfo(dtype) for dtype in self.dtypes]
-        widest = max(form.bits for form, n in zip(self._formats, self.sizes, strict=True) if n)
-        self.dtype = np.dtype(np.float64 if widest == 64 else np.float32)
+        self.dtype = widest_dtype(leaves)
 
     def flatten(self, tree: Any) -> Array:
         parts = []
@@ -172,14 +182,7 @@ class Layout:
         """A user's map between pytrees like x, as a map between vectors."""
 
         def mapped(vector: Array) -> Array:
-            image = function(self.unflatten(vector))
-            leaves = [leaf for leaf in jax.tree.leaves(image) if _is_number(leaf)]
-            shapes = [jnp.shape(leaf) for leaf in leaves]
-            if shapes != self.shapes:
-                raise ValueError(
-                    f"`{name}` must return a pytree shaped like its input v, with leaves of shapes "
-                    f"{self.shapes}; it returned shapes {shapes}."
-                )
-            return self.flatten(leaves)
+            v = self.unflatten(vector)
+            return self.flatten(like_variables(function(v), v, name))
 
         return mapped

@@ -43,6 +43,27 @@ def test_auto_finds_a_mode(f, x0, minimizer, mode):
     assert result.x == pytest.approx(minimizer, rel=1e-8)
 
 
+def test_a_product_that_does_not_trace_is_passed_over_h4():
+    def f(x):
+        matrix = jnp.array([[x[0], 1], [0.2, x[1]]])
+        return jnp.sum(jnp.abs(jnp.linalg.eigvals(matrix) - 2) ** 2)
+
+    result = jmfrtr.minimize(f, START)
+    assert (result.hessian_mode, bool(result.success)) == ("differences", True)
+    np.testing.assert_allclose(result.x, 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("error", [AssertionError(), KeyError("no")])
+def test_the_wording_of_an_error_does_not_choose_the_mode(error):
+    def refuse(*_):
+        raise error
+
+    slope, g = jax.custom_jvp(jnp.sinh), jax.custom_jvp(jnp.cosh)
+    slope.defjvp(refuse)
+    g.defjvps(lambda t, _, x: t * slope(x))
+    assert jmfrtr.inverse_hessian(g, 0.0) == pytest.approx(1)
+
+
 def test_differences_of_forward_gradients():
     result = jmfrtr.minimize(lambda x: (cube_in_a_loop(x) - 8) ** 2, 1.5, hessian="differences")
     assert result.x == pytest.approx(2)

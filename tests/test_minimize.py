@@ -127,7 +127,7 @@ def test_wrong_methods_and_options():
     assert len({jmfrtr.MFRTR, jmfrtr.Method(), jmfrtr.RTR.replace(filter_capacity=32)}) == 2
 
 
-def test_traces_once_and_frees_the_function_c6():
+def test_traces_once_a_call_and_frees_the_function_c6():
     traces = []
 
     def f(x, a):
@@ -137,7 +137,7 @@ def test_traces_once_and_frees_the_function_c6():
     for a in (1.0, 2.0, 3.0):
         result = jmfrtr.minimize(f, START, (jnp.full(2, a),), gtol=a * 1e-9, maxiter=int(10 * a))
         np.testing.assert_allclose(result.x, a)
-    assert len(traces) == 1
+    assert len(traces) == 3
     reference = weakref.ref(f)
     del f
     traces.clear()

@@ -113,3 +113,57 @@ def test_a_failed_start_on_a_mesh_does_not_spoil_a_shared_gradient():
         return jmfrtr.multistart(lambda x, t: x - t * jnp.log(x), starts, t, mesh=mesh).best.fun
 
     assert float(jax.jit(jax.grad(lowest))(2.0)) == pytest.approx(-np.log(2))
+
+
+def test_vmap_over_sharded_starts_h8(mesh):
+    def solve(x0, t):
+        return jmfrtr.minimize(lambda x, u: exp_minus_linear(x, (t + u) / 2), x0, t).x
+
+    x = jax.vmap(solve)(sharded(0 * TARGETS, mesh), sharded(TARGETS, mesh))
+    np.testing.assert_allclose(x, np.log(TARGETS), atol=1e-14)
+
+
+def test_residuals_that_are_sharded_in_part_h8(mesh):
+    a = sharded(TARGETS, mesh)
+    result = jmfrtr.least_squares(lambda x: (a @ x - 1, 0.1 * x), np.zeros(4))
+    want = np.linalg.solve(TARGETS.T @ TARGETS + 0.01 * np.eye(4), TARGETS.sum(0))
+    np.testing.assert_allclose(result.x, want)
+
+
+def test_other_functions_that_close_over_sharded_arrays_h8(mesh):
+    t = sharded(TARGETS, mesh)
+    result = jmfrtr.minimize(
+        lambda x: exp_minus_linear(x, t),
+        0 * t,
+        hessian=lambda x, v: jnp.exp(x) * v,
+        preconditioner=lambda x, v: v / t,
+        callback=lambda x, info: jnp.any(x > 9 * t),
+    )
+    np.testing.assert_allclose(result.x, np.log(TARGETS), atol=1e-14)
+    np.testing.assert_allclose(jmfrtr.gltr(lambda v: t * v, -t, 99).step, 1)
+
+
+def test_standard_errors_at_a_sharded_point_h8(mesh):
+    t = sharded(TARGETS, mesh)
+    errors = jmfrtr.standard_errors(exp_minus_linear, jnp.log(t), t)
+    np.testing.assert_allclose(errors, TARGETS**-0.5)
+
+
+def test_multistart_with_sharded_inputs_and_no_mesh(mesh):
+    t = sharded(TARGETS, mesh)
+    runs = jmfrtr.multistart(lambda x: jnp.sum((x[None] - t) ** 2), t, lanes=2).runs
+    np.testing.assert_allclose(runs.x, np.tile(TARGETS.mean(0), (8, 1)))
+
+
+def test_rules_are_told_apart_on_a_mesh(mesh):
+    for target in (1.0, 2.0):
+        f = jax.custom_jvp(lambda x: 0 * x)
+        f.defjvps(lambda t, _, x, target=target: t * (x - target))
+        best = jmfrtr.multistart(f, np.zeros(4), mesh=mesh, maxiter=0).best
+        assert best.jac == -target
+
+
+def test_an_eager_call_follows_the_default_device():
+    for device in jax.devices()[:2]:
+        with jax.default_device(device):
+            assert jmfrtr.standard_errors(lambda x: x**2, 0.0).devices() == {device}
