@@ -65,7 +65,10 @@ class _Solve:
         self.switchboard.connect(callbacks)
         try:
             output = self(without_ties, arrays)
-            return jax.block_until_ready(output) if callbacks else output
+            if callbacks:  # they are connected only until we return
+                jax.block_until_ready(output)
+                jax.effects_barrier()
+            return output
         finally:
             self.switchboard.connect([])
 

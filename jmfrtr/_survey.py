@@ -108,9 +108,10 @@ def _listing(jaxpr: AnyJaxpr, order: int) -> _Listing:
             text.append(settings.marks)
             # A function with a derivative of its own is never differentiated itself.
             own = min(order, 0) if name in ("custom_jvp_call", "custom_vjp_call") else order
-            for each in settings.jaxprs:
+            if settings.jaxprs:
                 reach = _OPEN if can_enter(equation) else _SEALED
-                inner.append((each, own, reach if each in inner_jaxprs(equation) else _HIDDEN))
+                shown = set(inner_jaxprs(equation))
+                inner += [(j, own, reach if j in shown else _HIDDEN) for j in settings.jaxprs]
         for variable in equation.outvars:
             names[variable] = len(names)
     text.append(read(body.outvars, ""))
