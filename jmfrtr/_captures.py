@@ -33,6 +33,8 @@ _VALUES = (
     jax.sharding.Mesh,
     jax.sharding.AbstractMesh,
 )
+_NUMBERS = (float, complex, np.generic, np.ndarray, jax.Array, jax.Ref)
+_CONTAINERS = frozenset((tuple, list, dict, types.FunctionType, functools.partial))
 MAX_OBJECTS = 200_000  # anything larger equals nothing else
 
 
@@ -122,6 +124,8 @@ def _parts(item: Any) -> list[Any] | None:
         return [item.__func__, item.__self__]
     if kind is types.BuiltinMethodType:
         return [item.__qualname__, item.__self__]
+    if kind in (jax.custom_jvp, jax.custom_vjp):  # the rest describes the function that it wraps
+        return [value for name, value in vars(item).items() if not name.startswith("_")]
     if kind is property:
         return [item.fget]
     if isinstance(item, functools.partial):
@@ -160,12 +164,13 @@ def _walk(root: Any, *, enters_user_code: bool) -> Captures | None:
     queue, places = [root], dict[int, int]()
     for item in queue:
         kind = type(item)
-        if kind in _PLAIN or isinstance(item, _VALUES):
+        is_other = kind not in _CONTAINERS  # which spares the commonest kinds some slow tests
+        if kind in _PLAIN or (is_other and isinstance(item, _VALUES)):
             marks.append((kind, item))
-        elif isinstance(item, float | complex | np.generic | np.ndarray | jax.Array | jax.Ref):
+        elif is_other and isinstance(item, _NUMBERS):
             has_arrays = True
             marks.append((kind, contents(item)))
-        elif _is_bookkeeping(item):
+        elif is_other and _is_bookkeeping(item):
             continue
         elif len(queue) > MAX_OBJECTS:
             return Captures((object(),), [], True)

@@ -13,7 +13,7 @@ from jmfrtr._loops import vary
 from jmfrtr._partition import Skeleton, is_eager, is_ref, partition
 from jmfrtr._replay import AnyJaxpr, replay
 from jmfrtr._roles import are_settings
-from jmfrtr._sharding import as_traced, idle_axes, varying_type
+from jmfrtr._sharding import as_traced, idle_axes, on_mesh_of, varying_type
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,6 +95,9 @@ def trace_now(
 
     operands = examples, [varying_type(array, axes) for array in arrays] if axes else arrays
     jaxpr, mesh = traced(*operands)
+    with on_mesh_of(jaxpr.consts):
+        if get_abstract_mesh() != mesh:  # only what the function closed over lies on a mesh
+            jaxpr, mesh = traced(*operands)
     # A `vmap` may lie along an explicit axis that the function does not use. JAX cannot batch our
     # loops if values of that type enter them, so the axis is made automatic or they are recomputed.
     idle = idle_axes(jaxpr, mesh)

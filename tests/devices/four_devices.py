@@ -123,6 +123,21 @@ def test_vmap_over_sharded_starts_h8(mesh):
     np.testing.assert_allclose(x, np.log(TARGETS), atol=1e-14)
 
 
+def test_vmap_over_sharded_data_that_f_closes_over(mesh):
+    def solve(t):
+        return jmfrtr.minimize(lambda x: exp_minus_linear(x, t), np.zeros(4)).x
+
+    np.testing.assert_allclose(jax.vmap(solve)(sharded(TARGETS, mesh)), np.log(TARGETS), atol=1e-14)
+
+
+def test_only_the_preconditioner_is_on_the_mesh(mesh):
+    t = sharded(TARGETS, mesh)
+    result = jmfrtr.minimize(
+        exp_minus_linear, 0 * TARGETS, TARGETS, preconditioner=lambda x, v, _: v / t
+    )
+    np.testing.assert_allclose(result.x, np.log(TARGETS), atol=1e-14)
+
+
 def test_residuals_that_are_sharded_in_part_h8(mesh):
     a = sharded(TARGETS, mesh)
     result = jmfrtr.least_squares(lambda x: (a @ x - 1, 0.1 * x), np.zeros(4))
