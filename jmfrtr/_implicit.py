@@ -16,13 +16,17 @@ from jax.custom_derivatives import SymbolicZero
 from jmfrtr import _derivatives as derivatives
 from jmfrtr._bounds import Box
 from jmfrtr._cpu.kernels import in_few_kernels
+from jmfrtr._dense_solve import invert
+from jmfrtr._exact_zeros import keeping_zeros, nan_unless, times
 from jmfrtr._linear_solve import solve_symmetric
-from jmfrtr._loops import vary, varying_axes
+from jmfrtr._loops import varying_axes
 from jmfrtr._objective import trace
 from jmfrtr._problem import Problem
 from jmfrtr._result import Status
 from jmfrtr._state import Outcome, Point
-from jmfrtr._vectors import Tree, dot, pseudo_random
+from jmfrtr._vectors import LinearMap, Tree, dot, pseudo_random
+
+MAX_DENSE_SIZE = 500
 
 # (x, θ) ↦ (value, aux), where θ holds only the arrays that are being differentiated.
 _Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
@@ -32,10 +36,14 @@ def _frozen(arrays: list[Any]) -> list[Any]:
     return [lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in arrays]
 
 
+def _held_constant(compute: Callable[[], Tree]) -> Tree:
+    traced = trace(compute)
+    return traced.call(_frozen(traced.constants))
+
+
 def without_derivatives(compute: Callable[[], Tree]) -> Tree:
     """Call `compute` with all that it closes over held constant, so that no loop is unrolled."""
-    traced = trace(lambda: in_few_kernels(compute))
-    return traced.call(_frozen(traced.constants))
+    return _held_constant(lambda: in_few_kernels(compute))
 
 
 def refusing_derivatives(compute: Callable[[], Tree]) -> Tree:
@@ -91,7 +99,9 @@ def _identity_with_rule(
             return objective([replaced.get(i, c) for i, c in enumerate(constants)], x)
 
         theta_dot = [tangents[2][i] for i in moving]
-        box_dot = [_instantiated(t, point.x) for t in tangents[3] or ()]
+        box_dot = []
+        if not all(map(_is_zero, tangents[3] or ())):
+            box_dot = [_instantiated(tangent, point.x) for tangent in tangents[3]]
         tangent_map = functools.partial(
             _tangent,
             of_moving,
@@ -100,7 +110,7 @@ def _identity_with_rule(
             [constants[i] for i in moving],
             box,
         )
-        return point, _nan_unless(converged, tangent_map, (theta_dot, box_dot))
+        return point, _if_converged(converged, tangent_map, (theta_dot, box_dot))
 
     return solution
 
@@ -121,50 +131,65 @@ def _tangent(
     box: Box | None,
     inputs_dot: tuple[list[Array], list[Array]],
 ) -> Point:
-    x = point.x
+    x, (theta_dot, box_dot) = point.x, inputs_dot
     mode = _exact_mode(lambda x: objective(x, theta), x)
-    hessian = derivatives.EXACT_MODELS[mode](lambda x: objective(x, theta), x).product
-    held = jnp.zeros(x.shape, bool) if box is None else box.binds(x, point.jac)
+    held = jnp.zeros(x.shape, bool)
+    if box is not None:
+        held = box.binds(x, point.jac) | (box.touches(x) & ~jnp.isfinite(point.jac))
 
     def free(v: Array) -> Array:
         return v if box is None else jnp.where(held, 0, v)
 
-    def direct(theta_dot: list[Array], box_dot: list[Array]) -> tuple[Array, Array, Array]:
-        """The changes in x, f and ∇f while the free variables stand still."""
-        fun_dot, jac_dot = _along_parameters(objective, mode, x, theta, theta_dot)
-        if box is None:
-            return jnp.zeros_like(x), fun_dot, jac_dot
-        lower_dot, upper_dot = box_dot
-        x_dot = jnp.where(held, jnp.where(point.jac > 0, lower_dot, upper_dot), 0)
-        slope = jnp.where(jnp.isinf(point.jac), 0, point.jac)
-        return x_dot, fun_dot + dot(slope, x_dot).astype(fun_dot.dtype), jac_dot + hessian(x_dot)
+    def hessian_at(y: Array) -> LinearMap:
+        y = y if box is None or y is x else jnp.where(held, x, box.project(y))
+        model = derivatives.EXACT_MODELS[mode](lambda x: objective(x, theta), y)
+        return lambda v: free(keeping_zeros(model.product)(free(v)))
 
-    def solve(product: Callable[[Array], Array], b: Array, sample: Array | None = None) -> Array:
-        return solve_symmetric(
-            product, precondition and (lambda v: free(precondition(free(v)))), b, sample
-        )
+    def with_bounds(box_dot: list[Array]) -> Array:
+        """The change in x while the free variables stand still."""
+        if box is None or not box_dot:
+            return jnp.zeros_like(x)
+        at_lower = (x < box.upper) | (point.jac > 0)
+        return jnp.where(held, jnp.where(at_lower, box_dot[0], box_dot[1]), 0)
 
-    def solve_transposed(product: Callable[[Array], Array], b: Array) -> Array:
-        some_inputs = theta, [] if box is None else list(box)
-        return solve(product, b, free(direct(*jax.tree.map(_noise_like, some_inputs))[2]))
+    jac_dot = _gradient_tangent(objective, mode, x, theta)
+
+    def imbalance(x_dot: Array, theta_dot: list[Array]) -> Array:
+        return -free(jac_dot(x_dot, theta_dot))
+
+    def sample() -> Array:
+        some_theta_dot, some_box_dot = jax.tree.map(_noise_like, (theta, [x] * len(box_dot)))
+        return imbalance(with_bounds(some_box_dot), some_theta_dot)
+
+    def corrected(x_dot: Array, solve: LinearMap, solve_transposed: LinearMap) -> Array:
+        solvers = (lambda _, b: solve(b)), (lambda _, b: solve_transposed(b))
+        b = imbalance(x_dot, theta_dot)
+        return x_dot + free(lax.custom_linear_solve(hessian, b, *solvers, symmetric=True))
+
+    hessian, held_dot = hessian_at(x), with_bounds(box_dot)
+    if x.size <= MAX_DENSE_SIZE:
+        inverse = _held_constant(lambda: invert(hessian_at, x, free(point.jac)))
+        # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
+        # before Jᵀ can square the condition number. Transposed, the two run in the other order.
+        x_dot = corrected(held_dot, inverse.solve, inverse.apply)
+        x_dot = corrected(x_dot, inverse.apply, lambda b: inverse.solve(b, sample()))
+    else:
+        metric = precondition and (lambda v: free(precondition(free(v))))
+        solve = functools.partial(solve_symmetric, hessian, metric, free(x), free(point.jac))
+        x_dot = corrected(held_dot, solve, lambda b: solve(b, sample()))
 
     # The value's derivative needs no solve, since f is stationary in the free variables.
-    x_dot, fun_dot, jac_dot = direct(*inputs_dot)
-    free_dot = free(
-        lax.custom_linear_solve(
-            lambda v: free(hessian(free(v))),
-            -free(jac_dot),
-            solve,
-            solve_transposed,
-            symmetric=True,
-        )
-    )
-    x_dot += free_dot
-    jac_dot = jnp.zeros_like(x) if box is None else jnp.where(held, jac_dot + hessian(free_dot), 0)
+    fun_dot = _value_tangent(objective, mode, x, theta)(theta_dot)
+    if box_dot:
+        fun_dot += jnp.sum(times(held_dot, point.jac)).astype(fun_dot.dtype)
+    held_jac_dot = jnp.zeros_like(x)
+    if box is not None:
+        held_jac_dot = jnp.where(held, jac_dot(x_dot, theta_dot), 0)
     aux_dot = point.aux
     if jax.tree.leaves(point.aux):
-        aux_dot = jax.jvp(objective, (x, theta), (x_dot, inputs_dot[0]))[1][1]
-    return Point(x_dot, fun_dot, jac_dot, aux_dot)
+        push = jax.linearize(lambda x, theta: objective(x, theta)[1], x, theta)[1]
+        aux_dot = keeping_zeros(push)(x_dot, theta_dot)
+    return Point(x_dot, fun_dot, held_jac_dot, aux_dot)
 
 
 def _noise_like(array: Array) -> Array:
@@ -184,32 +209,44 @@ def _exact_mode(function: derivatives.Function, x: Array) -> str:
     return derivatives.EXACT_MODES[found]
 
 
-def _along_parameters(
-    objective: _Objective, mode: str, x: Array, theta: list[Array], theta_dot: list[Array]
-) -> tuple[Array, Array]:
-    """∂f/∂θ·dθ and ∂∇f/∂θ·dθ."""
-
-    def value(x: Array, theta: list[Array]) -> Array:
-        return objective(x, theta)[0]
-
-    if mode == "reverse-over-reverse":
-
-        def value_dot(x: Array) -> Array:
-            fun, pullback = jax.vjp(functools.partial(value, x), theta)
-            pairs = zip(pullback(jnp.ones_like(fun))[0], theta_dot, strict=True)
-            return sum((dot(a, b).real.astype(fun.dtype) for a, b in pairs), jnp.zeros_like(fun))
-
-        return jax.value_and_grad(value_dot)(x)
-
-    def value_and_gradient(theta: list[Array]) -> tuple[Array, Array]:
-        if mode == "forward-over-reverse":
-            return jax.value_and_grad(value)(x, theta)
-        return value(x, theta), derivatives.forward_gradient(lambda x: objective(x, theta), x)
-
-    return jax.jvp(value_and_gradient, (theta,), (theta_dot,))[1]
+def _value_tangent(
+    objective: _Objective, mode: str, x: Array, theta: list[Array]
+) -> Callable[[list[Array]], Array]:
+    """dθ ↦ df."""
+    linearize = _in_reverse if mode == "reverse-over-reverse" else jax.linearize
+    return keeping_zeros(linearize(lambda theta: objective(x, theta)[0], theta)[1])
 
 
-def _nan_unless(converged: Array, tangent_map: Callable[[Any], Point], inputs_dot: Any) -> Point:
+def _gradient_tangent(
+    objective: _Objective, mode: str, x: Array, theta: list[Array]
+) -> Callable[[Array, list[Array]], Array]:
+    """(dx, dθ) ↦ d∇f."""
+
+    def gradient(x: Array, theta: list[Array]) -> Array:
+        if mode == "forward-over-forward":
+            return derivatives.forward_gradient(lambda x: objective(x, theta), x)
+        return jax.grad(lambda x: objective(x, theta)[0])(x)
+
+    if mode != "reverse-over-reverse":
+        return keeping_zeros(jax.linearize(gradient, x, theta)[1])
+    # Second derivatives are symmetric, so this pulls back the gradient by both x and θ.
+    by_both = jax.grad(lambda x, theta: objective(x, theta)[0], (0, 1))
+    pullback = jax.vjp(lambda x: by_both(x, theta), x)[1]
+    return keeping_zeros(lambda x_dot, theta_dot: pullback((x_dot, theta_dot))[0])
+
+
+def _in_reverse(function: Callable[..., Array], theta: list[Array]) -> tuple[Array, Any]:
+    """`jax.linearize` for a scalar function that has only reverse mode."""
+    value, gradient = jax.value_and_grad(function)(theta)
+
+    def push(theta_dot: list[Array]) -> Array:
+        terms = (dot(a, b).real for a, b in zip(gradient, theta_dot, strict=True))
+        return sum((term.astype(value.dtype) for term in terms), jnp.zeros_like(value))
+
+    return value, push
+
+
+def _if_converged(converged: Array, tangent_map: Callable[[Any], Point], inputs_dot: Any) -> Point:
     """The tangent if the run converged. Otherwise NaN, except that a zero stays a zero.
 
     So a batch member that the caller masks out, whose cotangent is zero, adds nothing to the
@@ -217,23 +254,19 @@ def _nan_unless(converged: Array, tangent_map: Callable[[Any], Point], inputs_do
     """
     axes = varying_axes(converged)
 
-    def poisoned(v: Array) -> Array:
-        def poison(_: Any, b: Array) -> Array:
-            return jnp.where(converged | (b == 0), b, jnp.nan)
-
-        # A linear solve is the public way to a linear map with a transpose of one's own.
-        return lax.custom_linear_solve(lambda b: b, vary(v, axes), poison, symmetric=True)
-
-    def if_converged(v: Array) -> Array:
+    def masked(v: Array) -> Array:
         # Within shard_map, a tangent cannot differ between devices where its primal does not.
         return jnp.where(converged, v, 0) if axes <= varying_axes(v) else v
 
-    sums = (jnp.sum(poisoned(v)).real.astype(jnp.float32) for v in jax.tree.leaves(inputs_dot))
+    sums = (
+        jnp.sum(nan_unless(converged, v)).real.astype(jnp.float32)
+        for v in jax.tree.leaves(inputs_dot)
+    )
     alarm = functools.reduce(jnp.add, sums)
 
     def finish(v: Array) -> Array:
         if v.dtype == jax.dtypes.float0:
             return v
-        return poisoned(jnp.where(converged, v, alarm.astype(v.dtype)))
+        return nan_unless(converged, jnp.where(converged, v, alarm.astype(v.dtype)))
 
-    return jax.tree.map(finish, tangent_map(jax.tree.map(if_converged, inputs_dot)))
+    return jax.tree.map(finish, tangent_map(jax.tree.map(masked, inputs_dot)))

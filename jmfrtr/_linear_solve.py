@@ -1,4 +1,4 @@
-"""A matrix-free solver for symmetric systems that may be singular."""
+"""A matrix-free solver for symmetric systems that may be singular, which estimates its error."""
 
 from typing import NamedTuple
 
@@ -10,27 +10,55 @@ from jmfrtr._scaling import equilibrate
 from jmfrtr._vectors import LinearMap, dot, epsilon, nonzero, norm, pseudo_random
 
 MAX_PRODUCTS = 100_000
+MAX_ERROR = 0.03  # as a share of the solution
+MAX_ROUNDS = 3
+
+
+def is_negligible(leak: Array, b_size: Array, x_size: Array, inexactness: Array) -> Array:
+    """Whether the part of b outside the range of a Hessian H can be put down to errors in both.
+
+    The sizes are for ‖H‖ = 1. `inexactness` is ‖∇f‖/‖x‖ where H was taken: along a valley of
+    minimizers, the null space is tilted by that much.
+    """
+    eps = epsilon(leak)
+    most = jnp.fmin(eps**0.5 / 2 + 100 * inexactness, eps ** (1 / 3)) * b_size
+    return leak <= jnp.fmin(16 * (eps + inexactness) * (b_size + x_size), most)
 
 
 class _Iterate(NamedTuple):
     x: Array
+    dual: Array  # Mx
     r: Array
     z: Array  # M⁻¹r
     p: Array
+    dual_p: Array
     image: Array  # Ap
     energy: Array  # zᵀAz
     products: Array
 
 
+class _Round(NamedTuple):
+    x: Array
+    dual: Array
+    r: Array
+    in_null_space: Array  # r is
+    settled: Array
+    rounds: Array
+
+
 def solve_symmetric(
-    product: LinearMap, precondition: LinearMap | None, b: Array, sample: Array | None = None
+    product: LinearMap,
+    precondition: LinearMap | None,
+    point: Array,
+    gradient: Array,
+    b: Array,
+    sample: Array | None = None,
 ) -> Array:
-    """An x with Ax = b by conjugate residuals, or NaN if none is found.
+    """An x with Ax = b, or NaN if none is found. A is the Hessian where f has this gradient.
 
     If b has a part in the null space of A, the method finds a least-squares solution. That is
     accepted only if it will meet no vectors but those like `sample`, and these are in A's range.
     """
-    eps = epsilon(b)
     if precondition is None:
         scale = equilibrate(product, jnp.ones_like(b), jnp.bool_(True)).scale
         precondition = lambda v: scale * (scale * v)  # noqa: E731
@@ -41,32 +69,78 @@ def solve_symmetric(
     # Work with ‖b‖ = 1 and ‖A‖ ≈ 1, to keep squares in range.
     noise = pseudo_random(b)
     unit = nonzero(dual_norm(product(precondition(noise))) / dual_norm(noise))
+    # ‖x‖² ≥ (xᵀx)²/xᵀM⁻¹x, and M itself is not at hand.
+    inexactness = dual_norm(gradient) / unit * dual_norm(point / nonzero(norm(point)))
+    inexactness /= nonzero(norm(point))
+
+    def solve(b: Array, where: Array) -> tuple[_Round, Array]:
+        end = _refined(lambda v: product(v) / unit, precondition, b, where)
+        size = norm(end.x, end.dual)
+        is_whole = is_negligible(dual_norm(end.r), jnp.ones_like(size), size, inexactness)
+        # Curvatures that fade into rounding error mean an ill-conditioned A, not a singular one.
+        has_gap = dot(end.x, b) >= 300 * epsilon(b) * size**2
+        return end, end.settled & ((is_whole & has_gap) | ~end.in_null_space)
+
     size = dual_norm(b)
     b = b / nonzero(size)
+    end, solved = solve(b, size > 0)
+    if sample is not None:
+        other, is_in_range = solve(sample / nonzero(dual_norm(sample)), end.in_null_space & ~solved)
+        # What x gives with the sample is off by (A⁺·sample)ᵀr.
+        typical = jnp.maximum(norm(other.x * b), jnp.abs(dot(other.x, b)))
+        solved |= is_in_range & (jnp.abs(dot(other.x, end.r)) <= MAX_ERROR * typical)
+    return jnp.where(size == 0, 0, jnp.where(solved, end.x * (size / unit), jnp.nan))
+
+
+def _refined(product: LinearMap, precondition: LinearMap, b: Array, where: Array) -> _Round:
+    """Solve again for the true residual, until the correction, which is the error, is small."""
+
+    def one_round(old: _Round) -> _Round:
+        end, has_ended = _conjugate_residuals(product, precondition, old.r, norm(old.x, old.dual))
+        x, dual = old.x + end.x, old.dual + end.dual
+        is_small = norm(end.x, end.dual) <= MAX_ERROR * norm(x, dual)
+        in_null_space = end.energy == 0
+        # Within the null space, the true residual would only add rounding errors to what is left.
+        r = jnp.where(in_null_space & is_small, end.r, b - product(x))
+        rounds = jnp.where(has_ended, old.rounds + 1, MAX_ROUNDS)
+        return _Round(x, dual, r, in_null_space, has_ended & is_small, rounds)
+
+    def goes_on(now: _Round) -> Array:
+        return where & ~now.settled & (now.rounds < MAX_ROUNDS)
+
+    zeros, no = jnp.zeros_like(b), jnp.bool_(False)
+    return while_loop(goes_on, one_round, _Round(zeros, zeros, b, no, no, jnp.int32(0)))
+
+
+def _conjugate_residuals(
+    product: LinearMap, precondition: LinearMap, b: Array, found: Array
+) -> tuple[_Iterate, Array]:
+    """The correction to a solution of size `found`, and whether it needed no more products."""
+    eps = epsilon(b)
 
     def iterate(old: _Iterate) -> _Iterate:
-        image = product(old.z) / unit
+        image = product(old.z)
         energy = dot(old.z, image)
         carry_over = jnp.where(old.products > 0, energy / nonzero(old.energy), 0)
-        p, image = old.z + carry_over * old.p, image + carry_over * old.image
+        p, dual_p = old.z + carry_over * old.p, old.r + carry_over * old.dual_p
+        image += carry_over * old.image
         preconditioned = precondition(image)
         in_null_space = jnp.abs(energy) <= 8 * eps * dot(old.r, old.z)
         energy = jnp.where(in_null_space, 0, energy)
         length = energy / nonzero(dot(image, preconditioned))
-        x, r, z = old.x + length * p, old.r - length * image, old.z - length * preconditioned
-        return _Iterate(x, r, z, p, image, energy, old.products + 1)
+        x, dual = old.x + length * p, old.dual + length * dual_p
+        r, z = old.r - length * image, old.z - length * preconditioned
+        return _Iterate(x, dual, r, z, p, dual_p, image, energy, old.products + 1)
+
+    def is_unfinished(now: _Iterate) -> Array:
+        # Less than this hides no large error, along any curvature that counts as above zero.
+        target = jnp.minimum(0.25 * eps * (found + jnp.sqrt(jnp.abs(dot(now.x, now.dual)))), 1e-3)
+        return (now.energy != 0) & (dot(now.r, now.z) > target**2)
 
     def goes_on(now: _Iterate) -> Array:
-        within_limit = now.products < min(20 * b.size + 100, MAX_PRODUCTS)
-        return within_limit & (now.energy != 0) & (dot(now.r, now.z) > eps**1.6)
+        return is_unfinished(now) & (now.products < min(200 * b.size, MAX_PRODUCTS))
 
-    zeros = jnp.zeros_like(b)
-    start = _Iterate(zeros, b, precondition(b), zeros, zeros, jnp.ones_like(size), jnp.int32(0))
+    zeros, one = jnp.zeros_like(b), jnp.ones_like(found)
+    start = _Iterate(zeros, zeros, b, precondition(b), zeros, zeros, zeros, one, jnp.int32(0))
     end = while_loop(goes_on, iterate, start)
-
-    residual, tolerance = b - product(end.x) / unit, eps ** (1 / 3)
-    solved = dual_norm(residual) <= tolerance
-    if sample is not None:
-        leak = dot(precondition(residual), sample / nonzero(dual_norm(sample)))
-        solved |= (end.energy == 0) & (jnp.abs(leak) <= tolerance)
-    return jnp.where(size == 0, 0, jnp.where(solved, end.x * (size / unit), jnp.nan))
+    return end, ~is_unfinished(end) & jnp.isfinite(end.energy)
