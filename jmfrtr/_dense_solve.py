@@ -18,8 +18,10 @@ from jmfrtr._vectors import LinearMap, dot, epsilon, largest, matmul, nonzero, n
 
 WORTHWHILE_SPREAD = 900.0  # of the rows; below it, a singular system gets its shortest solution
 CONJUGATIONS = 3
-NOISE_SAMPLES = 3
-SIGNAL_TO_NOISE = 20.0
+NOISE_SAMPLES = 4
+# In units of its noise, a curvature is zero below the first and is trusted above the second.
+NULL_BELOW = 8.0
+KNOWN_ABOVE = 40.0
 MIN_GAP = 100.0  # between the curvatures that count as zero and the others
 
 
@@ -52,7 +54,8 @@ class Inverse(NamedTuple):
         """Curvatures that fade into rounding error mean a matrix too ill-conditioned to solve."""
         sizes = jnp.abs(self.curvatures)
         zero = jnp.max(jnp.where(self.is_null, sizes + self.noise, 0))
-        return jnp.all(self.is_null | (sizes > MIN_GAP * jnp.minimum(zero, 10 * epsilon(zero))))
+        is_apart = sizes > MIN_GAP * jnp.minimum(zero, 10 * epsilon(zero))
+        return jnp.all(self.is_null | (is_apart & (sizes > KNOWN_ABOVE * self.noise)))
 
 
 def invert(hessian_at: Callable[[Array], LinearMap], x: Array, gradient: Array) -> Inverse:
@@ -92,7 +95,7 @@ def invert(hessian_at: Callable[[Array], LinearMap], x: Array, gradient: Array) 
             directions=known.directions.at[index].set(w),
             curvatures=known.curvatures.at[index].set(curvature),
             noise=known.noise.at[index].set(noise),
-            is_null=known.is_null.at[index].set(jnp.abs(curvature) <= SIGNAL_TO_NOISE * noise),
+            is_null=known.is_null.at[index].set(jnp.abs(curvature) <= NULL_BELOW * noise),
         )
 
     return lax.while_loop(lambda k: jnp.any(k.is_null & (k.noise == 0)), resolve, vary(stiff, axes))

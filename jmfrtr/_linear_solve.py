@@ -77,9 +77,11 @@ def solve_symmetric(
         end = _refined(lambda v: product(v) / unit, precondition, b, where)
         size = norm(end.x, end.dual)
         is_whole = is_negligible(dual_norm(end.r), jnp.ones_like(size), size, inexactness)
-        # Curvatures that fade into rounding error mean an ill-conditioned A, not a singular one.
-        has_gap = dot(end.x, b) >= 300 * epsilon(b) * size**2
-        return end, end.settled & ((is_whole & has_gap) | ~end.in_null_space)
+        # If x lies along curvatures near the rounding error, there may be lower ones that hide more
+        # of it. And only a wide gap to those tells a singular A from an ill-conditioned one.
+        gap = jnp.where(end.in_null_space, 300, 30).astype(b.dtype)
+        has_gap = dot(end.x, b) >= gap * epsilon(b) * size**2
+        return end, end.settled & has_gap & (is_whole | ~end.in_null_space)
 
     size = dual_norm(b)
     b = b / nonzero(size)
