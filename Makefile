@@ -34,6 +34,7 @@ benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
 	$(BIN)/python -m benchmarks.bounds $(ARGS)
 	$(BIN)/python -m benchmarks.nist $(ARGS)
+	$(BIN)/python -m benchmarks.curves $(ARGS)
 
 check-benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.paper --problems AKIVA BEALE --redo --output build/paper.csv

@@ -55,7 +55,7 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
             fields["initial_radius"] > 0, fields["initial_radius"], start.region.radius
         )
         start = start._replace(region=Region(radius, jnp.asarray(fields["long_steps"], float)))
-        method: Any = SimpleNamespace(**fields, max_lanczos=widest.max_lanczos)
+        method: Any = SimpleNamespace(**dataclasses.asdict(widest) | fields)
         problem = problem._replace(method=method)
 
         def counting(carry: Any) -> Any:
@@ -83,7 +83,7 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
 
     def run(method: Method) -> dict[str, Any]:
         fields = dataclasses.asdict(method) | {"initial_radius": method.initial_radius or 0.0}
-        del fields["max_lanczos"]
+        del fields["max_lanczos"], fields["relative_scale"]
         return solve(x0, fields)
 
     return run

@@ -16,9 +16,10 @@ from jmfrtr._method import Method
 from jmfrtr._problem import Problem
 from jmfrtr._radius import Region
 from jmfrtr._result import Info, Status
+from jmfrtr._runaway import Runaway, follows_a_tail, next_runaway
 from jmfrtr._state import Point, State
-from jmfrtr._vectors import dot, epsilon, largest, norm, select
-from jmfrtr._watch import Watch, has_run_away, is_noisy, note_step
+from jmfrtr._vectors import dot, epsilon, largest, nonzero, norm, select
+from jmfrtr._watch import Watch, has_run_away, is_noisy, note_step, resolution
 
 
 class Verdict(NamedTuple):
@@ -26,6 +27,7 @@ class Verdict(NamedTuple):
     found_way_down: Array  # a poke found a lower point
     end_slope: Array  # gᵀs and sᵀBs at the end of an accepted step
     end_curvature: Array
+    mismatch: Array  # between the decrease by the values of f and that by its gradients
     noisy: Array  # those do not fit the step's start
 
 
@@ -65,6 +67,7 @@ def judge(problem: Problem, state: State, x: Array, model: Model) -> tuple[State
         found_way_down=decision.poke_succeeds & ~state.trying,
         end_slope=end_slope,
         end_curvature=end_curvature,
+        mismatch=jnp.abs(decrease.by_values - decrease.by_gradients),
         noisy=is_noisy(step, end_slope, end_curvature),
     )
     region, weighted = _next_region(problem.method, state, decision, verdict)
@@ -124,7 +127,7 @@ def _decide(
     gradient = problem.projected(trial.x, trial.jac)
     allowed = state.trying & finite & (excess <= 0)
     by_filter = allowed & ~nonconvex & filters.accepts(state.filter, gradient, method)
-    poke_succeeds = (state.pokes > 0) & finite & _poke_succeeds(state, decrease)
+    poke_succeeds = (state.pokes > 0) & finite & _poke_succeeds(problem, state, trial, decrease)
     escapes = state.trying & poke_succeeds
     accepted = stored(by_filter | (allowed & (ratio >= method.eta)) | escapes)
     resets = (accepted & nonconvex) | escapes
@@ -178,13 +181,31 @@ def _next_watch(
         cornered=old.cornered & ~escapes,
         first_gradient=jnp.where(starting, grad_norm, old.first_gradient),
         escaping=escapes | (old.escaping & ~(accepted & state.step.interior)),
-        plunged=jnp.where(state.trying, trial.fun == -jnp.inf, old.plunged),
+        runaway=_next_runaway(state, trial, decrease, decision, verdict),
+    )
+
+
+def _next_runaway(
+    state: State, trial: Point, decrease: _Decrease, decision: _Decision, verdict: Verdict
+) -> Runaway:
+    by_values, by_gradients, noise = decrease
+    falls = by_values > noise + resolution(0 * trial.fun, trial.x)
+    falls &= (by_gradients > 0.5 * by_values) & (by_gradients < 2 * by_values)
+    growth = jnp.abs(trial.x) - jnp.abs(state.point.x)
+    tail = follows_a_tail(state.step, verdict.end_slope, verdict.end_curvature, growth)
+    return next_runaway(
+        state.watch.runaway,
+        growth,
+        trial.jac / nonzero(state.point.jac),
+        on_a_tail=decision.accepted & ~verdict.noisy & tail,
+        falls=decision.accepted & falls,
+        plunges=state.trying & (trial.fun == -jnp.inf),
     )
 
 
 def usable_gradient(problem: Problem, point: Point) -> Array:
-    """A gradient may be infinite where a bound holds the variable, as that of √x is at 0."""
-    return point.jac if problem.box is None else jnp.where(jnp.isinf(point.jac), 0, point.jac)
+    """A gradient need not be finite where a bound holds the variable, as that of √x at 0."""
+    return point.jac if problem.box is None else jnp.where(jnp.isfinite(point.jac), point.jac, 0)
 
 
 def _bound_on_step(problem: Problem, state: State) -> Array:
@@ -220,9 +241,13 @@ def _measure_decrease(problem: Problem, state: State, trial: Point, end_slope: A
     return _Decrease(by_values, by_gradients, in_f + in_x)
 
 
-def _poke_succeeds(state: State, decrease: _Decrease) -> Array:
+def _poke_succeeds(problem: Problem, state: State, trial: Point, decrease: _Decrease) -> Array:
     """Whether f fell by more than rounding explains. A poke's `predicted` is that much."""
     by_gradients = (decrease.by_gradients > state.predicted) & (
         decrease.by_values >= -decrease.noise
     )
-    return by_gradients | (state.step.nonconvex & (decrease.by_values > decrease.noise))
+    falls = by_gradients | (state.step.nonconvex & (decrease.by_values > decrease.noise))
+    if problem.box is not None:
+        undecided = problem.box.undecided(state.point.x, state.point.jac)
+        falls |= jnp.any(undecided & (jnp.sign(state.step.vector) * trial.jac < 0))
+    return falls

@@ -22,9 +22,13 @@ class Box(NamedTuple):
         return (x <= self.lower) | (x >= self.upper)
 
     def binds(self, x: Array, gradient: Array) -> Array:
-        """Where the variable is fixed, or on a bound that the gradient presses it against."""
-        pressed = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        """Where the variable is fixed, or on a bound that the gradient may press it against."""
+        pressed = ((x <= self.lower) & ~(gradient <= 0)) | ((x >= self.upper) & ~(gradient >= 0))
         return pressed | (self.lower >= self.upper)
+
+    def undecided(self, x: Array, gradient: Array) -> Array:
+        """Where a gradient of NaN does not say whether the variable should leave its bound."""
+        return jnp.isnan(gradient) & self.touches(x) & (self.lower < self.upper)
 
 
 def checked_bounds(bounds: Any, numbers: Any, *, batched: bool = False) -> Any:

@@ -68,7 +68,7 @@ def _projected_search(
     def backtrack(search: _Search) -> _Search:
         step = box.project(start.step + search.length * direction)
         image = product(step)
-        image = jnp.where(jnp.isfinite(image), image, 0)  # then the model is linear
+        image = jnp.where(jnp.isfinite(image), image, 0)  # a held variable may have any
         slope = dot(gradient + start.product, step - start.step)
         curvature = dot(step - start.step, image - start.product)
         enough = slope + 0.5 * curvature <= SUFFICIENT_DECREASE * jnp.minimum(slope, 0)

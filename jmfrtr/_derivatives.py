@@ -33,6 +33,7 @@ class Model(NamedTuple):
     gradient: Array
     aux: Any
     product: LinearMap
+    hessian: LinearMap | None = None  # the true Hessian's product, where B is only a part of it
 
 
 def forward_over_reverse(function: Function, x: Array) -> Model:
@@ -107,6 +108,18 @@ def gauss_newton(residuals: Function, x: Array) -> Model:
     return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push(v))[0])
 
 
+def gauss_newton_with_hessian(residuals: Function, x: Array) -> Model:
+    """The same, with the true Hessian beside it, from one evaluation."""
+
+    def gradient_of(x: Array) -> tuple[Array, Any]:
+        r, push, aux = jax.linearize(residuals, x, has_aux=True)
+        return jax.linear_transpose(push, x)(r)[0], (r, push, aux)
+
+    gradient, hessian, (r, push, aux) = jax.linearize(gradient_of, x, has_aux=True)
+    pull = jax.linear_transpose(push, x)
+    return Model(0.5 * dot(r, r), gradient, aux, lambda v: pull(push(v))[0], hessian)
+
+
 def gauss_newton_in_reverse(residuals: Function, x: Array) -> Model:
     """The same for residuals with a `custom_vjp`, where J is the transpose of the pullback."""
     r, pull, aux = jax.vjp(residuals, x, has_aux=True)
@@ -136,7 +149,7 @@ def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | No
 
     def use(x: Array) -> tuple[Array, Array]:
         model = build(x)
-        return model.gradient, model.product(x)
+        return model.gradient, model.product(x) + (model.hessian(x) if model.hessian else 0)
 
     try:
         jaxpr = jax.make_jaxpr(use)(x).jaxpr

@@ -5,6 +5,7 @@ for Hessian products, judges the point, and proposes the next. So f appears once
 program, and a run's start is a pass like any other.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -17,18 +18,28 @@ from jmfrtr._loops import vary, while_loop
 from jmfrtr._problem import Problem
 from jmfrtr._proposal import propose
 from jmfrtr._result import Status
+from jmfrtr._singularities import without_singular_terms
 from jmfrtr._state import State, is_running
 from jmfrtr._vectors import with_row
 from jmfrtr._watch import typical_size
+
+LINEARIZED_MODES = ("forward-over-reverse", "reverse-over-reverse", "gauss-newton")
 
 
 def advance(problem: Problem, state: State) -> State:
     """One pass. A finished state enters no inner loop, but is not returned unchanged."""
     x = problem.feasible(state.point.x + state.step.vector)
     model = problem.model(typical_size(state.watch.widest), x)
+    if problem.mode in LINEARIZED_MODES:
+        regular = functools.partial(
+            without_singular_terms, like=x, data=problem.objective.constants
+        )
+        model = model._replace(
+            product=regular(model.product), hessian=model.hessian and regular(model.hessian)
+        )
     model = model._replace(product=laid_out(model.product, x))
     state, verdict = judge(problem, state, x, model)
-    return propose(problem, _report(problem, state), model.product, verdict)
+    return propose(problem, _report(problem, state), model, verdict)
 
 
 def run(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._loops import while_loop
-from jmfrtr._scaling import equilibrate
+from jmfrtr._stiffness import equilibrating_scale
 from jmfrtr._vectors import LinearMap, dot, epsilon, nonzero, norm, pseudo_random
 
 MAX_PRODUCTS = 100_000
@@ -60,7 +60,7 @@ def solve_symmetric(
     accepted only if it will meet no vectors but those like `sample`, and these are in A's range.
     """
     if precondition is None:
-        scale = equilibrate(product, jnp.ones_like(b), jnp.bool_(True)).scale
+        scale = equilibrating_scale(product, b)
         precondition = lambda v: scale * (scale * v)  # noqa: E731
 
     def dual_norm(v: Array) -> Array:

@@ -40,7 +40,8 @@ class Method:
         extrapolation: The most by which to lengthen Newton steps that keep falling short.
         linear_credit: Hold a step along negative curvature only to the linear part of the model.
         rescale: Equilibrate the variables when the Hessian proves badly scaled.
-        relative_scale: With `rescale`, begin by measuring each variable against its size in x0.
+        relative_scale: With `rescale`, give each variable a new unit at every point, from its
+            curvature and its size.
         saddle_probe: The most products spent looking for negative curvature before success is
             reported. 0 does not look.
     """

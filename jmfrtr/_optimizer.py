@@ -19,7 +19,8 @@ from jmfrtr._problem import Problem, make_problem
 from jmfrtr._radius import Region
 from jmfrtr._result import Info, blank_info
 from jmfrtr._sharding import keeping_shardings
-from jmfrtr._state import FORMAT, State, blank_state
+from jmfrtr._state import State, blank_state
+from jmfrtr._stored import FORMAT
 from jmfrtr._variables import Layout, as_floats, split_variables
 from jmfrtr._vectors import epsilon, select
 from jmfrtr._watch import extent
@@ -81,7 +82,7 @@ def optimizer(
             grad=jax.tree.map(jnp.zeros_like, numbers),
             info=blank_info(zero, zero),
             region=Region(zero, zero),
-            filter=empty_filter(checked.method.filter_capacity, x),
+            filter=empty_filter(max(checked.method.filter_capacity, 1), x),
             ceiling=zero,
             first_gradient=zero,
         )
@@ -153,7 +154,7 @@ def _update(
     options = options._replace(callback=lambda x, info: info.accepted)
     problem = make_problem(f, numbers, None, (), options)
     layout, x = problem.layout, problem.layout.flatten(numbers)
-    start = blank_state(problem, x)
+    start = blank_state(problem, x, least_rows=len(old.filter.used))
     # A radius that has shrunk to nothing at one objective's minimizer would cripple the next.
     usable = old.region.radius > epsilon(x) ** 0.5 * extent(start.watch, x)
     start = start._replace(region=select(usable, old.region, start.region))
@@ -161,7 +162,7 @@ def _update(
         lambda: run(problem, start, after_pass=lambda _, state: _recall(state, old))
     )
     new = OptimizerState(
-        format=old.format,
+        format=jnp.full_like(old.format, FORMAT),
         nit=old.nit + end.nit,
         value=end.point.fun.astype(layout.dtype),
         grad=layout.unflatten_gradient(end.point.jac),

@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     objective: Traced
     model: Callable[[Array, Array], Model]  # of the typical size of a variable, and x
     mode: str
+    is_fit: bool  # f is half a sum of squares
     precondition: Traced | None  # (x, v) ↦ M⁻¹v
     box: Box | None
     method: Method
@@ -41,6 +42,9 @@ class Problem(NamedTuple):
     def feasible(self, x: Array) -> Array:
         """The nearest point at which f may be evaluated."""
         return self.layout.round(x if self.box is None else self.box.project(x))
+
+    def held(self, x: Array, gradient: Array) -> Array:
+        return jnp.zeros(x.shape, bool) if self.box is None else self.box.binds(x, gradient)
 
     def projected(self, x: Array, gradient: Array) -> Array:
         """The gradient without the components that a bound holds. It scales with f."""
@@ -100,7 +104,7 @@ def make_problem(
 
     candidates = _candidate_models(objective, flat_map("hessian"), layout, box)
     if residuals:
-        candidates = _gauss_newton_models(function) + candidates
+        candidates = _gauss_newton_models(function, options.method) + candidates
     mode, model = _choose(candidates, options.hessian, x)
     callback = options.callback
     return Problem(
@@ -108,6 +112,7 @@ def make_problem(
         objective=objective,
         model=model,
         mode=mode,
+        is_fit=residuals,
         precondition=flat_map("preconditioner"),
         box=box,
         method=options.method,
@@ -141,11 +146,14 @@ def _candidate_models(
     return [*map(exact, derivatives.EXACT_MODES), *map(approximate, gradients)]
 
 
-def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:
-    return [
-        ("gauss-newton", lambda size, x: derivatives.gauss_newton(residuals, x)),
-        ("gauss-newton", lambda size, x: derivatives.gauss_newton_in_reverse(residuals, x)),
-    ]
+def _gauss_newton_models(residuals: Traced, method: Method) -> list[_Candidate]:
+    def candidate(build: Callable[[Traced, Array], Model]) -> _Candidate:
+        return "gauss-newton", lambda size, x: build(residuals, x)
+
+    builders = [derivatives.gauss_newton, derivatives.gauss_newton_in_reverse]
+    if method.relative_scale:
+        builders.insert(0, derivatives.gauss_newton_with_hessian)
+    return list(map(candidate, builders))
 
 
 def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:

@@ -11,22 +11,22 @@ from jmfrtr._acceptance import Verdict, usable_gradient
 from jmfrtr._bounds import Box
 from jmfrtr._box_step import solve_in_box
 from jmfrtr._cpu.marks import stored
+from jmfrtr._derivatives import Model
 from jmfrtr._extrapolation import extrapolated
 from jmfrtr._inexactness import step_request
 from jmfrtr._lanczos import Operator
 from jmfrtr._problem import Problem
-from jmfrtr._rescaling import rescale
+from jmfrtr._rescaling import review
 from jmfrtr._result import RUNNING
 from jmfrtr._state import State, is_running
 from jmfrtr._subproblem import Request, Solution, no_step, solve_subproblem
 from jmfrtr._vectors import LinearMap, pseudo_random, select
 
 
-def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict) -> State:
-    """`product` belongs to the point just evaluated, so it is of use only if `verdict.moved`."""
+def propose(problem: Problem, state: State, model: Model, verdict: Verdict) -> State:
+    """`model` belongs to the point just evaluated, so it is of use only if `verdict.moved`."""
     fresh = is_running(state) & verdict.moved
-    if state.scaling is not None:
-        state = rescale(problem, state, product, fresh)
+    state, product = review(problem, state, model, fresh), model.product
     roughness = stopping.measure_roughness(problem, state)
     if problem.gtol is None:
         state = stopping.heed_rounding_floor(problem, state, roughness, fresh)
@@ -49,7 +49,7 @@ def propose(problem: Problem, state: State, product: LinearMap, verdict: Verdict
 
     spent, settled = stopping.ends_here(problem, state, step, roughness)
     trying = stored(stepping & ~spent)
-    check = saddle.next_check(problem, state, solution, probing, poked, verdict.found_way_down)
+    check = saddle.next_check(problem, state, solution, stationary, poked, verdict)
     step = select(trying, step, select(check.pokes > 0, check.step, no_step(step.vector)))
     predicted = jnp.where(trying, predicted, check.noise)
     trying |= poked & verdict.found_way_down
@@ -88,7 +88,10 @@ def _solve(
             operator, start, state.krylov, request, max_lanczos=method.max_lanczos
         )
     else:
-        box = Box((problem.box.lower - x) / scale, (problem.box.upper - x) / scale)
+        # A held variable stays put, whatever its entries of the gradient and the products are.
+        held = problem.held(x, state.point.jac)
+        gradient = jnp.where(held, 0, gradient)
+        box = Box(*(jnp.where(held, 0, (bound - x) / scale) for bound in problem.box))
         solution = solve_in_box(
             operator,
             gradient,

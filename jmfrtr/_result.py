@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jmfrtr._derivatives import MODES
-from jmfrtr._variables import join_variables, reveal_static
+from jmfrtr._variables import join_variables, reveal_static, variable_name
 
 
 class Status(enum.IntEnum):
@@ -41,8 +41,8 @@ _MESSAGES = {
         "check the data in `args`."
     ),
     Status.UNBOUNDED: (
-        "f keeps falling as x runs away, or falls to minus infinity. Check the sign of f, or add "
-        "`bounds` or a penalty."
+        "f has no minimizer this way: it keeps falling as x runs away, however slowly, or falls to "
+        "minus infinity. Check the sign of f, or add `bounds` or a penalty."
     ),
     Status.STOPPED: "The callback returned True. To go on, start again from `result.x`.",
 }
@@ -96,6 +96,7 @@ class Result:
     nhev: Array
     history: Info | None
     _mode: Array = dataclasses.field(repr=False)
+    _runaway: Array | None = dataclasses.field(default=None, repr=False)  # an index into flat x
 
     @property
     def success(self) -> Array:
@@ -111,7 +112,11 @@ class Result:
         """What happened and what to try next. Outside `jit` only."""
         status = self._on_host("status", "message")
         if status.ndim == 0:
-            return _describe(int(status))
+            text = _describe(int(status))
+            if self._runaway is None or self._runaway < 0:
+                return text
+            name = variable_name(self.jac, int(self._runaway))
+            return f"{text} The variable that runs away is x{name}."
         codes, counts = np.unique(status, return_counts=True)
         return "\n".join(
             f"{count} of {status.size} {_describe(int(code))}"

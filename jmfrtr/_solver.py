@@ -16,7 +16,8 @@ from jmfrtr._problem import make_problem
 from jmfrtr._progress import iteration_bar
 from jmfrtr._result import Info, Result, with_others
 from jmfrtr._sharding import keeping_shardings
-from jmfrtr._state import FORMAT, State, as_result, blank_state, is_running, outcome
+from jmfrtr._state import State, as_result, blank_state, is_running, outcome
+from jmfrtr._stored import FORMAT, from_stored, to_stored
 from jmfrtr._variables import Layout, split_variables
 
 
@@ -61,7 +62,7 @@ class Solver:
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Before the run is done, that is the best point and `MAXITER`."""
-        result = as_result(outcome(state.loop), Layout(state.x), state.mode)
+        result = as_result(outcome(_opened(state.loop)), Layout(state.x), state.mode)
         return with_others(result, state.others)
 
     def _proceed(self, numbers: Any, others: Any, loop: State | None, args: Any) -> SolverState:
@@ -69,6 +70,10 @@ class Solver:
         f, options = trace_functions(self._f, numbers, others, args, options)
         state = compiled(_proceed, f, numbers, loop, options, self._bar)
         return state._replace(others=others)
+
+
+def _opened(loop: Any) -> State:
+    return loop._replace(watch=from_stored(loop.watch))
 
 
 @keeping_shardings
@@ -81,7 +86,9 @@ def _proceed(
 ) -> SolverState:
     """Run until the next trial step is ready, after one iteration or, from the start, none."""
     problem = make_problem(f, numbers, None, (), options)
-    start = blank_state(problem, problem.layout.flatten(numbers)) if loop is None else loop
+    x0 = problem.layout.flatten(numbers)
+    # Orbax cannot save an empty array, so a filter that is off keeps one unused row.
+    start = blank_state(problem, x0, least_rows=1) if loop is None else _opened(loop)
     target = 0 if loop is None else loop.nit + 1
     end = refusing_derivatives(
         lambda: run(
@@ -92,4 +99,5 @@ def _proceed(
         )
     )
     x = problem.layout.unflatten(end.point.x)
+    end = end._replace(watch=to_stored(end.watch))  # type: ignore[arg-type]
     return SolverState(jnp.int32(FORMAT), x, None, problem.mode_index, end)

@@ -16,10 +16,8 @@ from jmfrtr._result import RUNNING, Info, Result, Status, blank_info
 from jmfrtr._scaling import Scaling, first_scaling
 from jmfrtr._subproblem import Step, no_step
 from jmfrtr._variables import Layout
-from jmfrtr._vectors import largest, nonzero, norm, select
+from jmfrtr._vectors import largest, select
 from jmfrtr._watch import Watch, new_watch
-
-FORMAT = 1
 
 # Up to this size the Lanczos basis is complete. Beyond it, it holds about BASIS_ENTRIES numbers.
 COMPLETE_BASIS = 256
@@ -69,7 +67,7 @@ def basis_rows(n: int, max_lanczos: int) -> int:
     return min(max_lanczos, n if n <= COMPLETE_BASIS else min(max(BASIS_ENTRIES // n, 16), 128))
 
 
-def blank_state(problem: Problem, x0: Array) -> State:
+def blank_state(problem: Problem, x0: Array, least_rows: int = 0) -> State:
     """The state before f is first evaluated."""
     method, x = problem.method, problem.feasible(x0)
     fun, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.output)
@@ -82,15 +80,13 @@ def blank_state(problem: Problem, x0: Array) -> State:
         return jnp.full(problem.history, jnp.nan if is_float else 0, entry.dtype)
 
     rescales = method.rescale and problem.precondition is None
-    scaling = first_scaling(x, method.relative_scale) if rescales else None
+    scaling = first_scaling(x) if rescales else None
     if problem.radius is not None:
         radius = problem.radius
     elif method.initial_radius is not None:
         radius = zero + method.initial_radius
-    elif scaling is not None and method.relative_scale:
-        radius = nonzero(0.3 * norm(x / scaling.scale))
     else:
-        radius = jnp.fmax(largest(x), 1)
+        radius = jnp.fmax(0.3 * largest(x), 1)
     state = State(
         point=point,
         grad_norm=zero,
@@ -100,7 +96,7 @@ def blank_state(problem: Problem, x0: Array) -> State:
         trying=no,
         pokes=none,
         krylov=empty_krylov(basis_rows(x.size, method.max_lanczos), x),
-        filter=empty_filter(method.filter_capacity, x),
+        filter=empty_filter(max(method.filter_capacity, least_rows), x),
         ceiling=fun,
         region=Region(radius, zero + (1 if problem.radius is not None else method.long_steps)),
         scaling=scaling,
@@ -128,13 +124,17 @@ class Outcome(NamedTuple):
     nfev: Array
     nhev: Array
     history: Info | None
+    runaway: Array
 
 
 def outcome(state: State) -> Outcome:
     """A run that is cut short counts as having reached its iteration limit."""
     point = select(state.status == int(Status.CONVERGED), state.point, state.best)
     status = jnp.where(is_running(state), int(Status.MAXITER), state.status)
-    return Outcome(point, status, state.nit, state.nfev, state.nhev, state.history)
+    runaway = state.watch.runaway.variable
+    runaway = jnp.where(runaway < 0, jnp.argmax(jnp.abs(point.x)).astype(jnp.int32), runaway)
+    runaway = jnp.where(status == int(Status.UNBOUNDED), runaway, -1)
+    return Outcome(point, status, state.nit, state.nfev, state.nhev, state.history, runaway)
 
 
 def as_result(end: Outcome, layout: Layout, mode: Array) -> Result:
@@ -152,4 +152,5 @@ def as_result(end: Outcome, layout: Layout, mode: Array) -> Result:
         nhev=end.nhev,
         history=end.history,
         _mode=mode,
+        _runaway=end.runaway,
     )

@@ -1,6 +1,6 @@
 """When a run has arrived, and when it can go no further. docs/stopping.md gives the reasons.
 
-No test here depends on the scale or the offset of f.
+No test here depends on the scale of f.
 """
 
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jmfrtr._problem import Problem
 from jmfrtr._radius import Region
 from jmfrtr._result import Status
 from jmfrtr._state import State
+from jmfrtr._stiffness import Survey
 from jmfrtr._subproblem import Step
 from jmfrtr._vectors import epsilon, largest, nonzero, select
-from jmfrtr._watch import Watch, extent, is_still_falling, typical_size
+from jmfrtr._watch import Watch, extent, is_still_falling, resolution, typical_size
 
 MAX_FRUITLESS = 40
 MAX_NOISY = 3  # where the gradient is small enough to be rounding error
@@ -36,7 +37,7 @@ def measure_roughness(problem: Problem, state: State) -> Array:
     curvature = state.krylov.matrix_norm
     # A leaf of lower precision explains more.
     length = largest(gradient * (epsilon(x) / problem.layout.precision())) / nonzero(curvature)
-    return jnp.where(curvature > 0, length / extent(state.watch, x / scale), 1)
+    return jnp.where(curvature > 0, length / extent(state.watch, x, scale), 1)
 
 
 def heed_rounding_floor(problem: Problem, state: State, roughness: Array, fresh: Array) -> State:
@@ -44,7 +45,7 @@ def heed_rounding_floor(problem: Problem, state: State, roughness: Array, fresh:
     eps = epsilon(roughness)
     arrives = fresh & (roughness <= 64 * eps) & ~state.watch.at_floor
     coarsest = jnp.max(jnp.asarray(problem.layout.precision(), roughness.dtype))
-    short = coarsest**0.5 * extent(state.watch, state.point.x / state.scale)
+    short = coarsest**0.5 * extent(state.watch, state.point.x, state.scale)
     if state.scaling is None:  # into the norm of a preconditioner
         short *= nonzero(state.step.norm) / nonzero(largest(state.step.vector))
     region = Region(jnp.minimum(state.region.radius, short), jnp.ones_like(short))
@@ -55,11 +56,9 @@ def heed_rounding_floor(problem: Problem, state: State, roughness: Array, fresh:
 
 
 def ends_here(problem: Problem, state: State, step: Step, roughness: Array) -> tuple[Array, Array]:
-    """Whether the step is not worth trying, and whether x then passes for stationary."""
-    x, watch, precision = state.point.x, state.watch, problem.layout.precision()
-    if problem.gtol is not None:
-        precision = precision / 8  # an ulp may still bring the gradient below gtol
-    negligible = _is_negligible(watch, step, x, precision, state.scale)
+    """Whether the step is not worth trying, and whether rounding may be the reason."""
+    x, watch = state.point.x, state.watch
+    negligible = _is_negligible(problem, state, step)
     if problem.box is not None:
         arrives = problem.box.touches(x + step.vector) & ~problem.box.touches(x)
         negligible &= ~jnp.any(arrives)
@@ -68,10 +67,39 @@ def ends_here(problem: Problem, state: State, step: Step, roughness: Array) -> t
     stuck = collapsed | ~jnp.isfinite(step.norm) | (watch.fruitless >= MAX_FRUITLESS)
     if problem.gtol is not None:
         return stuck, jnp.bool_(False)
-    spent, explained = _default_verdict(watch, roughness, stuck)
-    explained &= ~watch.plunged & ((problem.method.saddle_probe > 0) | ~step.nonconvex)
-    settled = (negligible & step.interior) | explained
-    return spent, settled & ~_still_falls(problem, state)
+    in_noise = (roughness <= epsilon(x) ** 0.5) & (watch.noisy >= MAX_NOISY)
+    return stuck | in_noise, (negligible & step.interior) | in_noise
+
+
+def errors_in(problem: Problem, x: Array) -> Array:
+    """How far each variable may be from the minimizer through rounding in f."""
+    return jnp.abs(x) * jnp.maximum(min(epsilon(x) ** 0.5, 1e-5), 2 * problem.layout.precision())
+
+
+def is_at_rest(problem: Problem, state: State, survey: Survey) -> Array:
+    """Whether no variable, moved alone, could lower f by more than rounding explains."""
+    x, fun, jac, _ = state.point
+    slope = jnp.abs(problem.projected(x, jac))
+    unit = state.scale / jnp.max(state.scale)
+    near_zero = jnp.where(
+        state.watch.settled, 64 * epsilon(x) * unit * typical_size(state.watch.widest), 0
+    )
+    too_flat = survey.stiffness * (jnp.sqrt(resolution(fun, x)) + survey.stiffness * near_zero)
+    too_flat = jnp.where(
+        jnp.arange(x.size, dtype=jnp.int32) == state.watch.runaway.variable, 0, too_flat
+    )
+    return jnp.all(slope <= jnp.maximum(survey.noise, too_flat))
+
+
+def after_survey(problem: Problem, state: State, survey: Survey) -> Watch:
+    watch = state.watch
+    at_rest = is_at_rest(problem, state, survey)
+    settled = at_rest & ~_still_falls(problem, state)
+    settled &= (problem.method.saddle_probe > 0) | ~state.krylov.nonconvex
+    goes_on = ~at_rest & (watch.noisy >= MAX_NOISY) & (watch.fruitless < MAX_FRUITLESS)
+    return watch._replace(
+        settled=settled, spent=watch.spent & ~goes_on, noisy=jnp.where(goes_on, 0, watch.noisy)
+    )
 
 
 def _still_falls(problem: Problem, state: State) -> Array:
@@ -79,27 +107,22 @@ def _still_falls(problem: Problem, state: State) -> Array:
     return is_still_falling(state.watch, x, fun, problem.projected(x, jac))
 
 
-def _is_negligible(
-    watch: Watch, step: Step, x: Array, precision: Array | float, scale: Array | float
-) -> Array:
-    """Whether the step moves no component by more than its rounding error.
+def _is_negligible(problem: Problem, state: State, step: Step) -> Array:
+    """Whether the step moves no variable by more than its rounding error.
 
-    A component that tends to 0 always moves, so it gets a floor: a very low one for Newton steps,
-    which may still be closing in on a minimizer of tiny size.
+    One that tends to 0 always moves, so it counts as there once f has all but stopped falling.
     """
-    eps = epsilon(x)
-    floor = jnp.where(
-        step.interior, eps**1.5 * jnp.minimum(watch.widest, 1), eps * typical_size(watch.widest)
-    )
-    return jnp.all(jnp.abs(step.vector) <= 2 * precision * jnp.abs(x) + floor * scale)
-
-
-def _default_verdict(watch: Watch, roughness: Array, stuck: Array) -> tuple[Array, Array]:
-    """For the default stop: whether progress has ended, and whether rounding explains that."""
-    small = epsilon(roughness) ** 0.5
-    in_noise = (roughness <= small) & (watch.noisy >= MAX_NOISY)
-    # Without the evidence of noisy steps, float32's √ε would pass for too much.
-    return stuck | in_noise, in_noise | (stuck & (roughness <= min(small, 1e-5)))
+    x, fun, eps = state.point.x, state.point.fun, epsilon(step.norm)
+    # The last digit matters if it lowers f, or may bring the gradient below gtol.
+    matters = (step.decrease > resolution(fun, x)) & (fun <= state.best.fun)
+    matters |= problem.gtol is not None
+    ulps = jnp.where(matters, 0.25, 2).astype(x.dtype)
+    rests = jnp.abs(step.vector) <= ulps * problem.layout.precision() * jnp.abs(x)
+    fall = (state.watch.first_value - fun).astype(x.dtype)
+    exhausted = jnp.abs(step.slope) <= jnp.maximum(eps**3 * fall * eps**3, resolution(0 * fun, x))
+    tiny = jnp.abs(x) + jnp.abs(step.vector) <= eps**0.5 * typical_size(state.watch.widest)
+    vanishes = tiny & (-jnp.sign(x) * step.vector > 0.05 * jnp.abs(x))
+    return jnp.all(rests | (vanishes & exhausted))
 
 
 def next_status(
@@ -110,9 +133,12 @@ def next_status(
     trying: Array,
     check: saddle.Check,
 ) -> Array:
-    falls = state.watch.plunged | _still_falls(problem, state)
+    runs_away = (state.watch.runaway.variable >= 0) & (state.pokes > 0) & (problem.gtol is None)
+    falls = (state.watch.runaway.variable >= 0) | _still_falls(problem, state)
     failure = jnp.where(falls, int(Status.UNBOUNDED), int(Status.STALLED))
     checked = stationary & (check.pokes == 0) & ~check.again
     status = jnp.where(trying & (state.nit >= problem.maxiter), int(Status.MAXITER), state.status)
     status = jnp.where(checked, int(Status.CONVERGED), status)
-    return jnp.where(stuck | (checked & check.refuted), failure, status).astype(jnp.int32)
+    return jnp.where(stuck | (checked & (check.refuted | runs_away)), failure, status).astype(
+        jnp.int32
+    )

@@ -120,6 +120,18 @@ def like_variables(image: Any, v: Any, name: str) -> list[Any]:
     return leaves
 
 
+def variable_name(numbers: Any, index: int) -> str:
+    """The subscripts that lead to an entry of the flat vector, such as `['w'][2, 0]`."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(numbers))
+    layout = Layout(numbers)
+    for path, shape, size in zip(paths, layout.shapes, layout.sizes, strict=True):
+        if index < size:
+            position = [int(i) for i in np.unravel_index(index % math.prod(shape), shape)]
+            return jax.tree_util.keystr(path) + (str(position) if shape else "")
+        index -= size
+    raise IndexError(index)
+
+
 class Layout:
     """Where each leaf lies in the vector. A complex leaf takes two stretches, real and imaginary.
 

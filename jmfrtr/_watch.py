@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._runaway import Runaway
 from jmfrtr._subproblem import Step
 from jmfrtr._vectors import epsilon, largest
 
@@ -18,10 +19,10 @@ class Watch(NamedTuple):
     peak_curvature: Array
     fruitless: Array  # noisy or rejected steps since the last progress
     noisy: Array  # those of them that rounding errors decided
+    runaway: Runaway
     at_floor: Array  # the gradient has been as small as rounding x makes it
     escaping: Array  # the run has left a saddle, and taken no Newton step since
     cornered: Array  # the pokes ran into bounds, so the next probe holds those variables
-    plunged: Array  # the last trial value was -∞
     spent: Array  # no further step is worth trying
     settled: Array  # and x passes for a stationary point
 
@@ -29,7 +30,7 @@ class Watch(NamedTuple):
 def new_watch(x: Array, fun: Array) -> Watch:
     size, zero, no = largest(x), jnp.zeros((), x.dtype), jnp.bool_(False)
     none = jnp.int32(0)
-    return Watch(size, size, fun, zero, zero, zero, none, none, *[no] * 6)
+    return Watch(size, size, fun, zero, zero, zero, none, none, Runaway(none, none), *[no] * 5)
 
 
 def typical_size(widest: Array) -> Array:
@@ -37,9 +38,15 @@ def typical_size(widest: Array) -> Array:
     return jnp.where(widest > epsilon(widest) ** 2, jnp.minimum(widest, 1), 1)
 
 
-def extent(watch: Watch, x: Array) -> Array:
-    """The length against which a distance counts as small."""
-    return jnp.maximum(largest(x), typical_size(watch.widest))
+def extent(watch: Watch, x: Array, scale: Array | float = 1.0) -> Array:
+    """The length, in the trust region's units, against which a distance counts as small."""
+    return jnp.maximum(largest(x / scale), typical_size(watch.widest) / jnp.max(scale))
+
+
+def resolution(fun: Array, like: Array) -> Array:
+    """The least change in f that is more than rounding or underflow."""
+    form = jnp.finfo(fun.dtype)
+    return (8 * form.eps * jnp.abs(fun) + form.tiny / form.eps).astype(like.dtype)
 
 
 def is_noisy(step: Step, end_slope: Array, end_curvature: Array) -> Array:
@@ -76,4 +83,4 @@ def is_still_falling(watch: Watch, x: Array, fun: Array, gradient: Array) -> Arr
     """
     fall = (watch.first_value - fun).astype(x.dtype)
     gone_far = watch.widest > 100 * jnp.maximum(watch.start_size, 1)
-    return gone_far & (fall > 0) & (jnp.sum(jnp.abs(gradient * x)) > 0.1 * fall)
+    return gone_far & (fall > 0) & (jnp.abs(jnp.sum(gradient * x)) > 0.1 * fall)

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint
 import pytest
 from flax import serialization
 
@@ -57,6 +59,27 @@ def test_every_released_format_opens_whole(path):
     assert SOLVER.result(end["solver"]).success
     for x in (end["solver"].x, end["params"]):
         np.testing.assert_allclose(np.append(x["head"], x["tail"]), 1, rtol=1e-4)
+
+
+def test_orbax_saves_a_run_whose_filter_is_off(tmp_path):
+    solver, tx = jmfrtr.Solver(f, method=jmfrtr.BTR), jmfrtr.optimizer(f, method=jmfrtr.BTR)
+    blank = {"solver": solver.init(X0), "optimizer": tx.init(X0)}
+    run = blank | {"solver": solver.step(blank["solver"])[0]}
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", run)
+        checkpointer.wait_until_finished()
+        chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "run", blank), run)
+
+
+def test_steps_remember_the_variable_that_runs_away():
+    def tail(x):
+        return (x[0] - 1e3) ** 2 + 1 + jnp.exp(-x[1])
+
+    solver = jmfrtr.Solver(tail)
+    state = solver.init(np.array([1e3, 0]))
+    while not solver.done(state):
+        state = solver.step(serialization.from_bytes(state, serialization.to_bytes(state)))[0]
+    assert "runs away is x[1]" in solver.result(state).message
 
 
 if __name__ == "__main__":

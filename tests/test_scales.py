@@ -1,0 +1,154 @@
+"""Variables of very different sizes, and minimizers that are not there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmfrtr
+from benchmarks import curves
+from jmfrtr import Status
+
+K = np.arange(21.0)
+both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+def decay(p, y):
+    return p[0] * jnp.exp(-p[1] * np.linspace(0, 6, 30)) + p[2] - y
+
+
+@pytest.mark.parametrize(("unit", "first"), [(1e6, 1), (1, 0.01), (1, 0.03), (1e-9, 100), (1e9, 0)])
+def test_a_typed_start_finds_a_decay_in_any_unit_i5_j1(unit, first):
+    truth = np.array([4 * unit, 0.7, 1.5 * unit])
+    result = jmfrtr.least_squares(decay, np.array([first, 1.0, 1]), decay(truth, 0.0))
+    assert result.success
+    assert result.nit < 50
+    np.testing.assert_allclose(result.x, truth, rtol=1e-10)
+
+
+def test_a_tiny_coefficient_leaves_zero_i4():
+    t = np.logspace(3, 7, 40, dtype="f")
+    result = jmfrtr.least_squares(lambda p: p[0] * t ** p[1] - 2e-9 * t**1.6, np.float32([0, 2]))
+    assert result.success
+    np.testing.assert_allclose(result.x, [2e-9, 1.6], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("t", "start", "rtol"),
+    [(1.7e9 + K, [0, 0], 1e-5), (np.float32(2020 + K / 12), [3, 0], 1e-2)],
+)
+def test_a_line_through_time_stamps_j2(t, start, rtol):
+    y = (3 + 0.2 * K + 0.05 * np.sin(7 * K)).astype(t.dtype)
+    result = jmfrtr.least_squares(lambda p: p[0] + p[1] * t - y, np.array(start, t.dtype))
+    assert result.success
+    assert result.x[1] == pytest.approx(np.polyfit(t - t[0], y, 1)[0], rel=rtol)
+
+
+@pytest.mark.parametrize(("dtype", "factor"), [(np.float64, 1e20), (np.float32, 1e9)])
+def test_a_rate_in_tiny_units_j7(dtype, factor):
+    t = np.linspace(1, 5, 9, dtype=dtype)
+
+    def f(p):
+        return 0.5 * jnp.sum((p[1] * jnp.exp(-factor * p[0] * t) - 2 * np.exp(-0.5 * t)) ** 2)
+
+    result = jmfrtr.minimize(f, np.zeros(2, dtype))
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.5 / factor, 2], rtol=1e-5)
+
+
+def test_a_start_in_mixed_units_j8():
+    units = np.exp(6 * np.arange(10) / 9)
+
+    def sscosine(x):
+        return jnp.sum(jnp.cos((units * x)[:-1] ** 2 - 0.5 * (units * x)[1:]))
+
+    result = jmfrtr.minimize(sscosine, 1 / units, gtol=1e-5)
+    assert result.success
+    assert result.nit <= 55
+
+
+@pytest.mark.parametrize("n", [3, 200, 40_000])
+def test_one_large_variable_does_not_excuse_another(n):
+    def f(x):
+        return (x[0] - 1e12) ** 2 + jnp.abs(x[1] - 1) + 0.1 * x[1] + jnp.sum(x[2:] ** 2)
+
+    assert jmfrtr.minimize(f, np.full(n, 4.3)).status == Status.STALLED
+
+
+@both_precisions
+def test_a_width_that_collapses_is_no_success_i6(dtype):
+    def nll(p):
+        return 5 * jnp.log(p[1]) + 2.5 * ((2.5 - p[0]) / p[1]) ** 2
+
+    assert not jmfrtr.minimize(nll, np.ones(2, dtype), bounds=([None, 0], None)).success
+
+
+LOSSES = [
+    lambda z, y: jnp.logaddexp(0, z) - y * z,
+    lambda z, y: jax.nn.softplus((1 - 2 * y) * z),
+    lambda z, y: jnp.exp(z) - (1 - y) * z,  # Poisson, where the second group counts nothing
+    lambda z, y: jnp.maximum(0, 1 + (1 - 2 * y) * z) ** 2,
+]
+
+
+def two_groups(p, loss):
+    x, y = (jnp.array(a, p["b"].dtype) for a in ([0] * 5 + [1] * 3, [0, 1, 0, 1, 0, 1, 1, 1]))
+    return jnp.sum(jax.lax.switch(loss, LOSSES, p["b"][0] + p["b"][1] * x, y))
+
+
+@both_precisions
+@pytest.mark.parametrize("loss", range(3))
+def test_the_variable_that_runs_away_is_named_i7(loss, dtype):
+    result = jmfrtr.minimize(two_groups, {"b": np.zeros(2, dtype)}, np.int32(loss))
+    assert result.status == Status.UNBOUNDED
+    assert "x['b'][1]" in result.message
+
+
+@both_precisions
+def test_the_plateau_of_a_hinge_is_a_minimizer(dtype):
+    result = jmfrtr.minimize(two_groups, {"b": np.zeros(2, dtype)}, np.int32(3))
+    assert result.success
+    assert result.fun == pytest.approx(4.8, rel=1e-6)
+
+
+def laplacian(x, a, b):
+    weights = a[:6] ** 2 + a[:6].T ** 2
+    return x @ (jnp.diag(weights.sum(0)) - weights) @ x
+
+
+SINGULAR = [
+    laplacian,
+    lambda x, a, b: jnp.sum((a[:3] @ x - b[:3]) ** 2),
+    lambda x, a, b: jnp.sum((a[:, :3] @ (a[:3] @ x) - b) ** 2),
+    lambda x, a, b: jnp.sum((jnp.outer(x[:3], x[3:]) - a[:3, :3]) ** 2),
+    lambda x, a, b: jnp.sum((a @ x) ** 2) / (x @ x),
+    lambda x, a, b: jnp.sum((a @ x) ** 4),
+]
+
+
+@both_precisions
+def test_singular_minimizers_stay_successes(dtype):
+    solve = jax.jit(
+        lambda i, x0, a, b: jmfrtr.minimize(lambda x: jax.lax.switch(i, SINGULAR, x, a, b), x0)
+    )
+    rng = np.random.default_rng(0)
+    for i in 10 * list(range(len(SINGULAR))):
+        result = solve(i, *(rng.normal(size=shape).astype(dtype) for shape in (6, (20, 6), 20)))
+        assert result.success, (i, result)
+        np.testing.assert_allclose(result.jac, 0, atol=1e4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("saturation", "least_squares, float64"),
+        ("logistic", "least_squares, float32"),
+        ("Gaussian", "minimize, float64"),
+        ("Michaelis-Menten", "minimize, float32"),
+    ],
+)
+def test_a_sample_of_the_sweep_of_fits(name, solver):
+    ours = curves.measure(name, solver, seed=7)
+    assert ours["false_successes"] == 0
+    if solver.startswith("least_squares"):
+        assert ours["best"] > curves.measure(name, "MINPACK", seed=7)["best"]
