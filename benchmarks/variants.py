@@ -13,13 +13,8 @@ import jax.numpy as jnp
 
 from benchmarks.solvers import GTOL, MAXITER, Objective
 from jmfrtr import BTR, FTR, MFRTR, RTR, TUNED, Method
-from jmfrtr._cpu.kernels import in_few_kernels
-from jmfrtr._iteration import advance
-from jmfrtr._loops import while_loop
-from jmfrtr._options import Options
-from jmfrtr._problem import make_problem
-from jmfrtr._radius import Region
-from jmfrtr._state import blank_state, is_running, outcome
+from jmfrtr._iteration.run import advance, first_state, outcome
+from jmfrtr._problem.problem import Options, make_problem
 
 LARGEST_CAPACITY = 128
 
@@ -49,12 +44,13 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
     @jax.jit
     def solve(x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
         widest = TUNED.replace(filter_capacity=LARGEST_CAPACITY)
-        problem = make_problem(f, x0, None, (), Options(widest, GTOL, MAXITER))
-        start = blank_state(problem, x0)
+        problem = make_problem(lambda x: (f(x), None), x0, Options(widest, GTOL, MAXITER))
+        start = first_state(problem, x0)
         radius = jnp.where(
             fields["initial_radius"] > 0, fields["initial_radius"], start.region.radius
         )
-        start = start._replace(region=Region(radius, jnp.asarray(fields["long_steps"], float)))
+        reach = jnp.asarray(fields["long_steps"], float)
+        start = start._replace(region=start.region._replace(radius=radius, reach=reach))
         method: Any = SimpleNamespace(**dataclasses.asdict(widest) | fields)
         problem = problem._replace(method=method)
 
@@ -64,13 +60,11 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
             # The paper's algorithm takes a gradient only where it moves or consults the filter.
             value = old.point.fun - new.info.ratio * old.predicted
             consults = (method.filter_capacity > 0) & ~old.step.nonconvex & (value <= old.ceiling)
-            asked += old.trying & (new.info.accepted | consults)
+            asked += old.is_iteration & (new.info.accepted | consults)
             return new, asked, jnp.maximum(largest_filter, new.info.filter_size)
 
-        end, asked, largest_filter = in_few_kernels(
-            lambda: while_loop(
-                lambda carry: is_running(carry[0]), counting, (start, 1, jnp.int32(0))
-            )
+        end, asked, largest_filter = jax.lax.while_loop(
+            lambda carry: carry[0].is_running, counting, (start, 1, jnp.int32(0))
         )
         return {
             "x": outcome(end).point.x,

@@ -1,19 +1,21 @@
 """Second-order minimization in JAX, by the modified filter retrospective trust-region method."""
 
-from jmfrtr._exporting import register_pytrees as _register_pytrees
-from jmfrtr._gltr import gltr
+from jmfrtr._entry.exporting import register_pytrees as _register_pytrees
+from jmfrtr._entry.gltr import gltr
+from jmfrtr._entry.minimize import least_squares, minimize
+from jmfrtr._entry.multistart import multistart
+from jmfrtr._entry.optimizer import optimizer
+from jmfrtr._entry.pickles import register_first_names as _register_first_names
+from jmfrtr._entry.solver import Solver
+from jmfrtr._entry.uncertainty import inverse_hessian, standard_errors
 from jmfrtr._method import BTR, FTR, MFRTR, RTR, TUNED, Method
-from jmfrtr._minimize import least_squares, minimize
-from jmfrtr._multistart import multistart
-from jmfrtr._optimizer import optimizer
-from jmfrtr._plotting import plot_history
+from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
-from jmfrtr._solver import Solver
-from jmfrtr._uncertainty import inverse_hessian, standard_errors
 
 __version__ = "0.1.0"
 
 _register_pytrees()
+_register_first_names()
 
 __all__ = [
     "BTR",

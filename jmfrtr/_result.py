@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmfrtr._derivatives import MODES
-from jmfrtr._variables import join_variables, reveal_static, variable_name
+from jmfrtr._tracing.variables import join_variables, reveal_static, variable_name
 
 
 class Status(enum.IntEnum):
@@ -23,6 +22,15 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
+# Stored states and results hold an index into this.
+MODES = (
+    "forward-over-reverse",
+    "reverse-over-reverse",
+    "forward-over-forward",
+    "differences",
+    "function",
+    "gauss-newton",
+)
 
 _MESSAGES = {
     Status.CONVERGED: "The stopping test holds at x.",

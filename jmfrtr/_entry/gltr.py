@@ -1,0 +1,138 @@
+"""`gltr`: the subproblem alone, solved to its global minimizer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jmfrtr import _checks as checks
+from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, norm, pseudo_random, select
+from jmfrtr._problem.functions import trace_map
+from jmfrtr._steps import tridiagonal
+from jmfrtr._steps.interface import Request, Solution, Subproblem
+from jmfrtr._steps.krylov_step import krylov_step
+from jmfrtr._steps.lanczos import Operator, empty_krylov
+from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.sharding import keeping_shardings
+from jmfrtr._tracing.variables import Layout, split_variables
+
+MAX_BASIS_ENTRIES = 2**25
+
+
+class GLTRResult(NamedTuple):
+    step: Any
+    model_value: Array  # gᵀs + ½sᵀBs
+    multiplier: Array  # λ ≥ 0 with (B + λM)s = -g
+    nonconvex: Array
+    iterations: Array  # the products made
+
+
+def gltr(
+    hvp: Callable[[Any], Any],
+    g: Any,
+    radius: ArrayLike,
+    *,
+    tol: ArrayLike | None = None,
+    max_lanczos: int = 1000,
+    preconditioner: Callable[[Any], Any] | None = None,
+) -> GLTRResult:
+    """Minimize gᵀs + ½sᵀBs subject to ‖s‖ ≤ radius.
+
+    A second Lanczos run, from a fixed pseudo-random vector, finds any negative curvature that the
+    gradient's Krylov space misses (the hard case).
+
+    Args:
+        hvp: v ↦ Bv for a symmetric B, on pytrees like `g`.
+        g: The gradient, any pytree.
+        radius: Positive and finite.
+        tol: On ‖(B + λM)s + g‖ / ‖g‖. By default ε^¾ for the dtype's precision ε.
+        max_lanczos: The most products in each of the two runs.
+        preconditioner: v ↦ M⁻¹v. The step is then measured in the M-norm.
+    """
+    checks.function("hvp", hvp)
+    checks.function("preconditioner", preconditioner, optional=True)
+    checks.count("max_lanczos", max_lanczos, least=1)
+    radius = checks.radius(radius)
+    tol = None if tol is None else checks.tolerance("tol", tol)
+    g = split_variables(g, "g")[0]
+    hvp = trace_map("hvp", hvp, g, radius)
+    if preconditioner is not None:
+        preconditioner = trace_map("preconditioner", preconditioner, g, radius)
+    return compiled(_gltr, hvp, g, radius, tol, int(max_lanczos), preconditioner)
+
+
+@keeping_shardings
+def _gltr(
+    hvp: Callable[[Any], Any],
+    g: Any,
+    radius: Array,
+    tol: Array | None,
+    max_lanczos: int,
+    preconditioner: Callable[[Any], Any] | None,
+) -> GLTRResult:
+    layout = Layout(g)
+    gradient = vary(layout.flatten(g), varying_axes((g, radius)))
+    operator = Operator(
+        layout.on_vectors(hvp, "hvp"),
+        None if preconditioner is None else layout.on_vectors(preconditioner, "preconditioner"),
+    )
+    radius = jnp.asarray(radius).astype(gradient.dtype)
+    fine = jnp.asarray(epsilon(gradient) ** 0.75, gradient.dtype)
+    tolerance = fine if tol is None else jnp.asarray(tol).astype(gradient.dtype)
+    rows = min(gradient.size, max_lanczos, max(16, MAX_BASIS_ENTRIES // gradient.size))
+
+    def solve(start: Array, tolerance: Array, share: Array) -> Solution:
+        yes, limit = jnp.bool_(True), jnp.int32(max_lanczos)
+        wanted = jnp.any(start != 0)
+        request = Request(radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, share)
+        krylov = empty_krylov(rows, start)
+        return krylov_step(Subproblem(start, operator), request, krylov, max_lanczos=max_lanczos)
+
+    main = solve(gradient, tolerance, jnp.zeros_like(fine))
+    noise = vary(pseudo_random(gradient), varying_axes(gradient))
+    probe = solve(noise, jnp.full_like(fine, 1e-3 * gradient.size**-0.5), fine)
+    step, value, multiplier = _complete_hard_case(operator, gradient, radius, main, probe)
+    # Lanczos passes over a product that is not finite. That must not look like a solved problem.
+    value = jnp.where(jnp.isfinite(norm(gradient) + norm(operator.product(step))), value, jnp.nan)
+    nonconvex = main.step.nonconvex | probe.step.nonconvex
+    products = main.products + probe.products + 1 + int(preconditioner is not None)
+    return GLTRResult(layout.unflatten(step), value, multiplier, nonconvex, products)
+
+
+def _complete_hard_case(
+    operator: Operator, gradient: Array, radius: Array, main: Solution, probe: Solution
+) -> tuple[Array, Array, Array]:
+    """Moré and Sorensen's step p + τz, for the leftmost eigenpair (θ, z) and (B + λM)p = -g."""
+    leftmost = probe.step.scaled(1 / nonzero(probe.step.norm))
+    z, theta = leftmost.vector, leftmost.curvature
+    multiplier = jnp.maximum(main.multiplier, -theta)
+
+    krylov = main.workspace
+    unit = nonzero(krylov.gradient_norm / radius)
+    matrix = krylov.matrix.in_units(unit)
+    factors = tridiagonal.factorize(matrix, multiplier / unit, tridiagonal.no_rows(matrix.alpha))
+    h = tridiagonal.back_substitute(matrix, factors.pivots, factors.residuals)
+    p, room = matmul(h, krylov.basis), 1 - dot(h, h)
+
+    if operator.precondition is None:
+        overlap = dot(z, p)
+    else:  # M is not at hand, but λMp = -(g + Bp)
+        overlap = -dot(z, gradient / radius + operator.product(p)) / nonzero(multiplier)
+    # Close to the hard case one ulp of λ can make p too long. Then τz shortens it.
+    reaches_boundary = (overlap**2 + room >= 0) & (room > -1)
+    room = jnp.where(reaches_boundary, room, 0)
+    root = jnp.sqrt(overlap**2 + room)
+    tau = jnp.where(overlap < 0, -1, 1) * room / nonzero(jnp.abs(overlap) + root)
+    step = radius * (p + tau * z)
+    value = (
+        0.5 * radius * (dot(gradient, p) + radius * (tau**2 * (theta + multiplier) - multiplier))
+    )
+
+    falls_short = (multiplier > main.multiplier) | (main.step.norm < radius)
+    solvable = (factors.sweep.pivot > 0) & reaches_boundary
+    hard = probe.step.nonconvex & falls_short & solvable & (value <= -main.step.decrease)
+    ordinary = main.step.vector, -main.step.decrease, main.multiplier
+    return select(hard, (step, value, multiplier), ordinary)

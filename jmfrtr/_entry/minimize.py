@@ -1,0 +1,116 @@
+"""`minimize` and `least_squares`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jmfrtr import _checks as checks
+from jmfrtr._iteration.run import Outcome, as_result, first_state, outcome, run
+from jmfrtr._method import CAUTIOUS, TUNED, Method
+from jmfrtr._problem.functions import trace_functions
+from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._problem.problem import make_problem
+from jmfrtr._reporting.bars import iteration_bar
+from jmfrtr._result import Info, Result, with_others
+from jmfrtr._sensitivity.implicit import with_derivatives, without_derivatives
+from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.sharding import keeping_shardings
+from jmfrtr._tracing.variables import split_variables
+
+MAX_CAUTIOUS_SIZE = 100
+
+
+def minimize(
+    f: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Method = TUNED,
+    gtol: ArrayLike | None = None,
+    maxiter: ArrayLike = 1000,
+    radius: ArrayLike | None = None,
+    has_aux: bool = False,
+    hessian: str | Callable[..., Any] = "auto",
+    preconditioner: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    history: int = 0,
+    callback: Callable[[Any, Info], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimizer of `f(x, *args)`, starting from `x0`.
+
+    Works eagerly and under `jit`, `vmap`, `scan`, `shard_map`, `grad` and `jvp`. A wrong call
+    raises; a numerical failure does not, and is reported in `Result.status`.
+
+    Args:
+        f: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
+        x0: Any pytree. Its numbers are the variables; other leaves pass through.
+        args: Further arguments of `f`. Anything but a tuple counts as a tuple of one.
+        method: The algorithm's constants.
+        gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
+            minimizer to the working precision.
+        maxiter: The most trial steps.
+        radius: The first radius, or None for the method's own.
+        has_aux: Whether `f` returns a pair.
+        hessian: "forward-over-reverse", "reverse-over-reverse", "forward-over-forward",
+            "differences", "auto" for the first of these that `f` supports, or a function
+            `(x, v, *args) -> Bv`.
+        preconditioner: `(x, v, *args) -> M⁻¹v`, with M positive definite. The trust region is then
+            measured in the M-norm.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree (prefix) like `x0`. `f` is never
+            evaluated outside them.
+        history: How many iterations, the first ones, to record in `Result.history`.
+        callback: `(x, info) -> bool or None`, traced into the loop after each iteration. True
+            stops the run.
+        progress: Whether to show a live progress bar.
+    """
+    checks.function("f", f)
+    options = checked_options(
+        method=method,
+        gtol=gtol,
+        maxiter=maxiter,
+        radius=radius,
+        has_aux=has_aux,
+        hessian=hessian,
+        preconditioner=preconditioner,
+        bounds=bounds,
+        history=history,
+        callback=callback,
+        progress=progress,
+    )
+    return _call(f, x0, args, options, residuals=False)
+
+
+def least_squares(residuals: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
+    """Minimize ½‖r‖² on the Gauss-Newton model, for `r = residuals(x, *args)` of any pytree shape.
+
+    The options are those of `minimize`. `Result.fun` is ½‖r‖², and `Result.jac` its gradient.
+    Up to 100 parameters, the default method is a cautious variant of `TUNED`.
+    """
+    checks.function("residuals", residuals)
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(split_variables(x0)[0]))
+    options.setdefault("method", CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED)
+    return _call(residuals, x0, args, checked_options(**options), residuals=True)
+
+
+def _call(f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals: bool) -> Result:
+    numbers, others = split_variables(x0)
+    options = with_bounds_for(numbers, options)
+    f, options = trace_functions(f, numbers, others, as_args(args), options, residuals=residuals)
+    return with_others(compiled(_solve, f, numbers, options, residuals), others)
+
+
+@keeping_shardings
+def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: bool) -> Result:
+    problem = make_problem(f, numbers, options, residuals=residuals)
+
+    def iterate() -> Outcome:
+        start = first_state(problem, problem.layout.flatten(numbers))
+        bar = iteration_bar() if options.progress else None
+        return outcome(run(problem, start, after_pass=bar))
+
+    end = with_derivatives(problem, without_derivatives(iterate))
+    return as_result(end, problem.layout, problem.mode_index)

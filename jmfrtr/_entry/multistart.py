@@ -1,0 +1,186 @@
+"""`multistart`: one run from each of many starts, on one device or several."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
+
+from jmfrtr import _checks as checks
+from jmfrtr._iteration.batches import default_lanes, run_starts
+from jmfrtr._iteration.run import Outcome, as_result
+from jmfrtr._plumbing.loops import vary
+from jmfrtr._problem.functions import trace_functions
+from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._problem.problem import make_problem
+from jmfrtr._reporting.bars import starts_bar
+from jmfrtr._result import Result, with_others
+from jmfrtr._sensitivity.implicit import with_derivatives, without_derivatives
+from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.partition import is_traced, partition
+from jmfrtr._tracing.program import Program, is_program
+from jmfrtr._tracing.sharding import keeping_shardings, mesh_of, under_manual_axes
+from jmfrtr._tracing.variables import as_floats, split_variables
+
+
+class MultistartResult(NamedTuple):
+    runs: Result  # batched, in the order of the starts
+    best: Result  # the lowest converged run, or else the lowest finite one
+
+    def __str__(self) -> str:
+        return f"{self.runs}\nbest run: {self.best}"
+
+
+def multistart(
+    f: Callable[..., Any],
+    starts: Any,
+    args: Any = (),
+    *,
+    lanes: int | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> MultistartResult:
+    """Run `minimize` from each row of `starts`.
+
+    Args:
+        f: As for `minimize`.
+        starts: A pytree like x0, with one more leading axis on each array.
+        args: As for `minimize`, and shared by all runs.
+        lanes: How many runs each device advances at once. A lane that finishes takes the next
+            start. None chooses by the back end and the size of the problem.
+        mesh: Devices to spread the starts over, along all of its axes.
+        **options: Those of `minimize`, shared by all runs.
+    """
+    checks.function("f", f)
+    if lanes is not None:
+        checks.count("lanes", lanes, least=1)
+        lanes = int(lanes)
+    if not (mesh is None or isinstance(mesh, Mesh)):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh or None; got {mesh!r}.")
+    numbers, others = split_variables(starts, "starts")
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(numbers)]
+    if not all(shapes) or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            "Every array in `starts` needs a leading axis of the same length, with a row for each "
+            f"start; got shapes {shapes[:8]}. For a list of starts, pass jnp.array(starts)."
+        )
+    checked = with_bounds_for(numbers, checked_options(**options), batched=True)
+    if mesh is not None and mesh_of((numbers, args)) is None and get_abstract_mesh().empty:
+        # Explicit axes need inputs on the mesh, or `jax.set_mesh`. Automatic ones do not.
+        mesh = Mesh(mesh.devices, mesh.axis_names)
+    f, checked = _traced(f, numbers, others, as_args(args), checked, mesh)
+    results = compiled(
+        _multistart if mesh else _multistart_in_place, f, numbers, checked, lanes, mesh
+    )
+    return MultistartResult(*(with_others(result, others) for result in results))
+
+
+def _first_rows(starts: list[Array]) -> list[Array]:
+    return [jnp.sum(leaf, 0, leaf.dtype) for leaf in as_floats(starts)]  # only the type counts
+
+
+def _traced(
+    f: Callable[..., Any], starts: Any, others: Any, args: Any, options: Options, mesh: Mesh | None
+) -> tuple[Program, Options]:
+    """The functions, traced for one start, as each device will call them."""
+    leaves, structure = jax.tree.flatten(starts)
+    rows = jax.eval_shape(_first_rows, leaves)
+    if mesh is None:
+        return trace_functions(
+            f, jax.tree.unflatten(structure, rows), others, args, options, beside=starts
+        )
+    axes = frozenset(mesh.axis_names)
+
+    def on_device() -> tuple[Program, Options]:
+        x = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in rows])
+        return trace_functions(f, x, others, args, options, axes=axes)
+
+    manual = mesh.abstract_mesh.update_axis_types(dict.fromkeys(axes, AxisType.Manual))
+    return under_manual_axes(manual, on_device)
+
+
+def _multistart(
+    f: Callable[..., Any],
+    starts: Any,
+    options: Options,
+    lanes: int | None,
+    mesh: Mesh | None,
+) -> tuple[Result, Result]:
+    count = len(jax.tree.leaves(starts)[0])
+    bar = starts_bar(count) if options.progress else None
+
+    def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
+        f, options = shared
+        problem = make_problem(f, jax.tree.map(lambda leaf: leaf[0], starts), options)
+
+        def report(indices: Array, finished: Array) -> None:
+            assert bar is not None
+            bar(jnp.sum(finished & (first_index + indices < count)))
+
+        def iterate() -> Outcome:
+            rows = jax.vmap(problem.layout.flatten)(starts)
+            at_once = lanes or default_lanes(problem, vary(rows[0], problem.axes))
+            return run_starts(problem, rows, at_once, bar and report)
+
+        def finish(end: Outcome) -> Result:
+            return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)
+
+        return jax.vmap(finish)(without_derivatives(iterate))
+
+    if mesh is None:
+        runs = solve(starts, (f, options), 0)
+        return runs, _best(runs)
+    return _on_mesh(solve, starts, (f, options), mesh)
+
+
+_multistart_in_place = keeping_shardings(_multistart)
+
+
+def _best(runs: Result) -> Result:
+    eligible = jnp.where(jnp.any(runs.success), runs.success, jnp.isfinite(runs.fun))
+    index = jnp.argmin(jnp.where(eligible, runs.fun, jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[index], runs)
+
+
+def _on_mesh(
+    solve: Callable[..., Result], starts: Any, shared: Any, mesh: Mesh
+) -> tuple[Result, Result]:
+    """Each device takes an equal block of the starts, padded with copies of the last."""
+    count = len(jax.tree.leaves(starts)[0])
+    block = -(-count // mesh.size)
+    axes, whole = mesh.axis_names, PartitionSpec()
+    arrays, skeleton = partition(shared)
+
+    def padded(leaf: Array) -> Array:
+        return jnp.pad(leaf, [(0, block * mesh.size - count)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+
+    def varying(node: Any) -> Any:
+        if is_program(node):
+            return dataclasses.replace(node, data=vary(node.data, frozenset(axes)))
+        return vary(node, frozenset(axes)) if is_traced(node) else node
+
+    def on_device(starts: Any, arrays: list[Array]) -> Result:
+        # As varying arrays, the shared ones can take a derivative that each device masks.
+        shared = jax.tree.map(varying, skeleton.fill(arrays), is_leaf=is_program)
+        return solve(starts, shared, lax.axis_index(axes) * block)
+
+    def spread(starts: Any, arrays: list[Array]) -> tuple[Result, Result]:
+        rows = PartitionSpec(axes)
+        sharded = jax.shard_map(on_device, in_specs=(rows, whole), out_specs=rows)
+        runs = jax.tree.map(
+            lambda leaf: leaf[:count], sharded(jax.tree.map(padded, starts), arrays)
+        )
+        return runs, _best(runs)
+
+    rows = PartitionSpec(axes) if count % mesh.size == 0 else whole
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        if AxisType.Explicit in mesh.axis_types:
+            results = jax.sharding.auto_axes(spread, out_sharding=(rows, whole))(starts, arrays)
+        else:
+            results = spread(starts, arrays)
+    place = lax.with_sharding_constraint if mesh.are_all_axes_auto else jax.sharding.reshard
+    return place(results, (NamedSharding(mesh, rows), NamedSharding(mesh, whole)))

@@ -1,0 +1,39 @@
+"""Step 3: put the subproblem to the step method, and bring its step back into the units of x."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._carry.state import State
+from jmfrtr._plumbing.vectors import LinearMap, pseudo_random, select
+from jmfrtr._problem.bounds import Box
+from jmfrtr._problem.problem import Problem
+from jmfrtr._steps.choice import step_method
+from jmfrtr._steps.interface import Request, Solution, Subproblem
+from jmfrtr._steps.lanczos import Operator
+from jmfrtr._stopping.probe import least_curvature_request
+
+
+def solve_subproblem(
+    problem: Problem, state: State, product: LinearMap, request: Request, stationary: Array
+) -> Solution:
+    """At a `stationary` point, the same call finds the least curvature for the probe."""
+    (x, _, jac, _), scale = state.point, state.scale
+    searches = stationary & (problem.method.saddle_probe > 0)
+    request = request._replace(wanted=request.wanted | searches)
+    request = select(searches, least_curvature_request(request, problem.method, x), request)
+    operator = Operator(
+        lambda v: scale * product(scale * v),
+        problem.precondition and functools.partial(problem.precondition, x),
+        is_costly=problem.objective.work >= state.workspace.basis.size,
+    )
+    gradient, box = jnp.where(searches, pseudo_random(x), scale * problem.finite(jac)), None
+    if problem.box is not None:
+        # A held variable stays put, whatever its entries of the gradient and the products are.
+        held = problem.held(x, jac) | (searches & state.probe.holds_bounds & problem.box.touches(x))
+        gradient = jnp.where(held, 0, gradient)
+        box = Box(*(jnp.where(held, 0, (bound - x) / scale) for bound in problem.box))
+    subproblem = Subproblem(gradient, operator, box)
+    solution = step_method(problem).solve(subproblem, request, state.workspace)
+    return solution._replace(step=solution.step._replace(vector=scale * solution.step.vector))

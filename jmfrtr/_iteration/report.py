@@ -1,0 +1,44 @@
+"""Hand a finished iteration to the history and the callback."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._carry.state import State
+from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.vectors import select, with_row
+from jmfrtr._problem.problem import Problem
+from jmfrtr._result import Info, Status
+
+
+def report(problem: Problem, state: State, accepted: Array, ratio: Array, weighted: Array) -> State:
+    """Call this while the state still has the iteration's own radius."""
+    is_long = ~state.workspace.nonconvex & (problem.box is None)
+    radius = jnp.where(is_long, state.region.convex_radius, state.region.radius)
+    info = Info(
+        fun=state.point.fun,
+        grad_norm=state.grad_norm,
+        radius=jnp.where(state.is_probing, state.step.norm, radius),
+        step_norm=state.step.norm,
+        ratio=ratio,
+        weighted_ratio=weighted,
+        accepted=accepted,
+        nonconvex=state.step.nonconvex,
+        filter_size=jnp.sum(state.filter.used, dtype=jnp.int32),
+    )
+    state = state._replace(info=select(state.is_iteration, info, state.info))
+    if state.history is not None:
+        index, keeps = state.nit - 1, state.is_iteration & (state.nit <= problem.history)
+        history = jax.tree.map(
+            lambda rows, entry: with_row(rows, index, entry, keeps), state.history, info
+        )
+        state = state._replace(history=history)
+    if (callback := problem.callback) is not None:
+        stop = lax.cond(
+            state.is_iteration,
+            lambda: vary(callback(state.point.x, info), problem.axes),
+            lambda: vary(jnp.bool_(False), problem.axes),
+        )
+        status = jnp.where(stop & state.is_running, int(Status.STOPPED), state.status)
+        state = state._replace(status=status)
+    return state

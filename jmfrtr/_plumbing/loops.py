@@ -1,0 +1,66 @@
+"""Loops that stay cheap under `vmap` and well typed under `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._plumbing.hints import in_few_kernels
+from jmfrtr._plumbing.vectors import Tree
+
+
+@jax.custom_batching.custom_vmap
+def over_lanes(value: Array) -> Array:
+    """The largest `value` among the lanes of every enclosing `vmap`; without one, `value`.
+
+    A loop that tests this keeps one counter for all lanes. It then indexes by slices, not gathers,
+    and JAX does not select between whole carries. Its body must leave finished lanes unharmed.
+    """
+    return value
+
+
+@over_lanes.def_vmap
+def _over_lanes_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        value = jnp.max(value, axis=0) if size else jnp.zeros(value.shape[1:], value.dtype)
+    return over_lanes(value), False
+
+
+@jax.custom_batching.custom_vmap
+def in_lane(live: Array) -> Array:
+    """`live`, in a loop that runs while `over_lanes(live)`.
+
+    Without `vmap` that is simply true, so what it masks compiles to nothing.
+    """
+    return vary(jnp.bool_(True), varying_axes(live))
+
+
+@in_lane.def_vmap
+def _in_lane_rule(size: int, batched: list[bool], live: Array) -> tuple[Array, bool]:
+    return live if batched[0] else in_lane(live), batched[0]
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The mesh axes of an enclosing `shard_map` along which any leaf differs."""
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
+def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def while_loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop`, with constants in the carry marked as varying like the rest of it."""
+    axes = varying_axes(start)
+
+    def step(carry: Tree) -> Tree:
+        return in_few_kernels(lambda carry: vary(body(carry), axes), carry, is_body=True)
+
+    return lax.while_loop(condition, step, vary(start, axes))

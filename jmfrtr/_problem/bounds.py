@@ -1,0 +1,98 @@
+"""The box lower ≤ x ≤ upper: reading it from the user, and which bounds hold a variable."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmfrtr._tracing.variables import Layout
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def project(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def touches(self, x: Array) -> Array:
+        return (x <= self.lower) | (x >= self.upper)
+
+    def binds(self, x: Array, gradient: Array) -> Array:
+        """Where the variable is fixed, or on a bound that the gradient may press it against."""
+        pressed = ((x <= self.lower) & ~(gradient <= 0)) | ((x >= self.upper) & ~(gradient >= 0))
+        return pressed | (self.lower >= self.upper)
+
+    def undecided(self, x: Array, gradient: Array) -> Array:
+        """Where a gradient of NaN does not say whether the variable should leave its bound."""
+        return jnp.isnan(gradient) & self.touches(x) & (self.lower < self.upper)
+
+
+def checked_bounds(bounds: Any, numbers: Any, *, batched: bool = False) -> Any:
+    """Two lists, with a bound for each leaf of x. `batched` leaves have an extra leading axis."""
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    as_in_scipy = is_pair and isinstance(bounds, list) and all(type(b) is tuple for b in bounds)
+    if not is_pair or as_in_scipy:
+        raise TypeError(
+            "`bounds` must be one tuple (lower, upper), each None, a scalar or a pytree like x0, "
+            f"and not a pair for each variable; got {bounds!r}."
+        )
+    lower = _for_each_leaf("lower", bounds[0], -math.inf, numbers, batched)
+    upper = _for_each_leaf("upper", bounds[1], math.inf, numbers, batched)
+    for low, high in zip(lower, upper, strict=True):
+        if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
+            continue
+        low, high = np.asarray(low), np.asarray(high)
+        if not np.all((low <= high) & (low < math.inf) & (high > -math.inf)):
+            raise ValueError(
+                "`bounds` leaves no room: a lower bound is above its upper bound, or one is NaN. "
+                f"Pass (lower, upper) in that order; got lower {low} and upper {high}."
+            )
+    return lower, upper
+
+
+def _for_each_leaf(side: str, bound: Any, absent: float, numbers: Any, batched: bool) -> list[Any]:
+    leaves: list[Any] = []
+
+    def spread(value: Any, subtree: Any) -> None:
+        for leaf in jax.tree.leaves(subtree):
+            if value is not None and jnp.iscomplexobj(leaf):
+                raise TypeError("`bounds` cannot apply to a complex leaf of x0: give None for it.")
+            shape, given = np.shape(leaf)[batched:], np.shape(value)
+            trailing = zip(given[::-1], shape[::-1], strict=False)
+            if len(given) > len(shape) or any(a not in (1, b) for a, b in trailing):
+                raise ValueError(f"A bound of shape {given} does not fit a leaf of shape {shape}.")
+            leaves.append(
+                absent if value is None else float(value) if type(value) is int else value
+            )
+
+    if isinstance(bound, list) and jax.tree_util.treedef_is_leaf(jax.tree.structure(numbers)):
+        entries = [absent if entry is None else entry for entry in bound]
+        is_traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(entries))
+        bound = (jnp if is_traced else np).asarray(entries, float)
+    try:
+        jax.tree.map(spread, bound, numbers, is_leaf=lambda value: value is None)
+    except ValueError as error:
+        raise ValueError(
+            f"The {side} side of `bounds` must be None, a scalar, or a pytree (prefix) like x0. "
+            f"{error}"
+        ) from None
+    return leaves
+
+
+def flat_box(bounds: Any, layout: Layout) -> Box:
+    """Bounds from `checked_bounds` as vectors, rounded to the dtype of their leaves."""
+
+    def flatten(side: list[Any]) -> Array:
+        parts = []
+        for bound, shape, dtype, size in zip(
+            side, layout.shapes, layout.dtypes, layout.sizes, strict=True
+        ):
+            is_complex = jnp.issubdtype(dtype, jnp.complexfloating)  # then the bound is infinite
+            parts.append(jnp.broadcast_to(bound, (size,) if is_complex else shape).ravel())
+        return layout.round(jnp.concatenate([part.astype(layout.dtype) for part in parts]))
+
+    return Box(*map(flatten, bounds))

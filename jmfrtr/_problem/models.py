@@ -1,0 +1,170 @@
+"""The value, the gradient and Hessian products of the objective, in each `hessian=` mode."""
+
+import functools
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr
+
+from jmfrtr._plumbing.replay import all_jaxprs
+from jmfrtr._plumbing.vectors import LinearMap, dot, largest, nonzero
+
+EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
+NAMED_MODES = (*EXACT_MODES, "differences")
+LINEARIZED_MODES = (*EXACT_MODES[:2], "gauss-newton")  # their products read stored derivatives
+
+# x ↦ (value, aux), on flat vectors.
+Function = Callable[[Array], tuple[Array, Any]]
+# x ↦ (gradient, (value, aux)).
+Gradient = Callable[[Array], tuple[Array, tuple[Array, Any]]]
+
+# How JAX and its libraries word a missing derivative. It decides only how an error is reported.
+_MISSING_DERIVATIVE = re.compile("differentia|autodiff|jvp|vjp|transpose rule|lineariz", re.I)
+
+
+class Model(NamedTuple):
+    """The quadratic model (2.1) at one point."""
+
+    value: Array
+    gradient: Array
+    aux: Any
+    product: LinearMap
+    hessian: LinearMap | None = None  # the true Hessian's product, where B is only a part of it
+
+
+def forward_over_reverse(function: Function, x: Array) -> Model:
+    gradient, product, (value, aux) = jax.linearize(in_reverse(function), x, has_aux=True)
+    return Model(value, gradient, aux, product)
+
+
+def reverse_over_reverse(function: Function, x: Array) -> Model:
+    gradient_of: Callable[..., Any] = in_reverse(function)
+    gradient, pullback, (value, aux) = jax.vjp(gradient_of, x, has_aux=True)
+    return Model(value, gradient, aux, lambda v: pullback(v)[0])
+
+
+def forward_gradient(function: Function, x: Array) -> Array:
+    """In blocks, since `jacfwd` would form an n×n identity."""
+
+    def partial(i: Array) -> Array:
+        direction = jnp.zeros_like(x) + (jnp.arange(x.size) == i).astype(x.dtype)
+        return jax.jvp(lambda y: function(y)[0], (x,), (direction,))[1].astype(x.dtype)
+
+    return jax.lax.map(partial, jnp.arange(x.size), batch_size=min(x.size, 64))
+
+
+def forward_over_forward(function: Function, x: Array) -> Model:
+    gradient = functools.partial(forward_gradient, function)
+    value, aux = function(x)
+    return Model(value, gradient(x), aux, lambda v: jax.jvp(gradient, (x,), (v,))[1])
+
+
+def in_reverse(function: Function) -> Gradient:
+    return lambda x: jax.value_and_grad(function, has_aux=True)(x)[::-1]
+
+
+def in_forward(function: Function) -> Gradient:
+    return lambda x: (forward_gradient(function, x), function(x))
+
+
+def stand_in(gradient_of: Gradient, product: Callable[[Array, Array], Array], x: Array) -> Model:
+    gradient, (value, aux) = gradient_of(x)
+    return Model(value, gradient, aux, functools.partial(product, x))
+
+
+def difference_product(
+    gradient_of: Gradient,
+    precision: Array | float,
+    bounds: tuple[Array, Array] | None,
+    size: Array,
+    x: Array,
+    v: Array,
+) -> Array:
+    """A central difference of gradients, moved sideways where it would leave the box.
+
+    `size` is the typical size of the variables that are near zero.
+    """
+    h = 1 / nonzero(largest(v / (precision ** (1 / 3) * jnp.maximum(jnp.abs(x), size))))
+    if bounds is None:
+        ends = x - h * v, x + h * v
+    else:
+        lower, upper = bounds
+        h = jnp.minimum(h, 0.5 / largest(v / nonzero(upper - lower)))
+        reach = jnp.abs(h * v)
+        centre = jnp.clip(x, lower + reach, upper - reach)
+        ends = jnp.clip(centre - h * v, lower, upper), jnp.clip(centre + h * v, lower, upper)
+    gradients = jax.lax.map(lambda end: gradient_of(end)[0], jnp.stack(ends))
+    return (gradients[1] - gradients[0]) / (2 * h)
+
+
+def gauss_newton(residuals: Function, x: Array) -> Model:
+    """The model of ½‖r‖² with B = JᵀJ."""
+    r, push, aux = jax.linearize(residuals, x, has_aux=True)
+    pull = jax.linear_transpose(push, x)
+    return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push(v))[0])
+
+
+def gauss_newton_with_hessian(residuals: Function, x: Array) -> Model:
+    """The same, with the true Hessian beside it, from one evaluation."""
+
+    def gradient_of(x: Array) -> tuple[Array, Any]:
+        r, push, aux = jax.linearize(residuals, x, has_aux=True)
+        return jax.linear_transpose(push, x)(r)[0], (r, push, aux)
+
+    gradient, hessian, (r, push, aux) = jax.linearize(gradient_of, x, has_aux=True)
+    pull = jax.linear_transpose(push, x)
+    return Model(0.5 * dot(r, r), gradient, aux, lambda v: pull(push(v))[0], hessian)
+
+
+def gauss_newton_in_reverse(residuals: Function, x: Array) -> Model:
+    """The same for residuals with a `custom_vjp`, where J is the transpose of the pullback."""
+    r, pull, aux = jax.vjp(residuals, x, has_aux=True)
+    push = jax.linear_transpose(pull, r)
+    return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push((v,))[0])[0])
+
+
+EXACT_MODELS = dict(
+    zip(
+        EXACT_MODES, (forward_over_reverse, reverse_over_reverse, forward_over_forward), strict=True
+    )
+)
+
+
+def names_a_derivative(error: Exception) -> bool:
+    return bool(_MISSING_DERIVATIVE.search(str(error)))
+
+
+def _pushes_through_custom_vjp(jaxpr: Jaxpr) -> bool:
+    """JAX traces such a program, and only refuses it when it is compiled."""
+    equations = (equation for body in all_jaxprs(jaxpr) for equation in body.eqns)
+    return any(equation.primitive.name == "custom_lin" for equation in equations)
+
+
+def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | None:
+    """The error that this model meets, if any. f itself has been traced, so a derivative failed."""
+
+    def use(x: Array) -> tuple[Array, Array]:
+        model = build(x)
+        return model.gradient, model.product(x) + (model.hessian(x) if model.hessian else 0)
+
+    try:
+        jaxpr = jax.make_jaxpr(use)(x).jaxpr
+    except Exception as error:
+        return error
+    if _pushes_through_custom_vjp(jaxpr):
+        return TypeError("Forward-mode differentiation cannot pass through a custom_vjp function.")
+    return None
+
+
+def first_supported(builders: Iterable[Callable[[Array], Model]], x: Array) -> int | Exception:
+    """The position of the first model that f supports, or else the first one's error."""
+    errors = []
+    for position, build in enumerate(builders):
+        if (error := why_unsupported(build, x)) is None:
+            return position
+        errors.append(error)
+    return errors[0]

@@ -1,0 +1,68 @@
+"""The keywords that every entry point shares, checked before anything is compiled."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jmfrtr import _checks as checks
+from jmfrtr._method import TUNED, Method
+from jmfrtr._problem.bounds import checked_bounds
+from jmfrtr._problem.models import NAMED_MODES
+
+
+class Options(NamedTuple):
+    method: Method = TUNED
+    gtol: Any = None
+    maxiter: Any = 1000
+    radius: Any = None
+    has_aux: bool = False
+    hessian: str | Callable[..., Any] = "auto"
+    preconditioner: Callable[..., Any] | None = None
+    bounds: Any = None
+    history: int = 0
+    callback: Callable[..., Any] | None = None
+    progress: bool = False
+
+
+def checked_options(**given: Any) -> Options:
+    for name in given.keys() - Options._fields:
+        close = difflib.get_close_matches(name, Options._fields, n=1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {Options._fields}."
+        raise TypeError(f"There is no option `{name}`. {hint}")
+    options = Options(**given)
+    if not isinstance(options.method, Method):
+        raise TypeError(
+            "`method` must be a jmfrtr.Method, such as jmfrtr.TUNED or jmfrtr.MFRTR; "
+            f"got {options.method!r}."
+        )
+    hessian = options.hessian
+    if not (callable(hessian) or (isinstance(hessian, str) and hessian in ("auto", *NAMED_MODES))):
+        raise ValueError(
+            f"`hessian` must be 'auto', one of {NAMED_MODES}, or a function (x, v, *args) -> Bv; "
+            f"got {hessian!r}."
+        )
+    checks.flag("has_aux", options.has_aux)
+    checks.flag("progress", options.progress)
+    checks.count("history", options.history, least=0)
+    checks.function("preconditioner", options.preconditioner, optional=True)
+    checks.function("callback", options.callback, optional=True)
+    return options._replace(
+        gtol=None if options.gtol is None else checks.tolerance("gtol", options.gtol),
+        maxiter=checks.maxiter(options.maxiter),
+        radius=None if options.radius is None else checks.radius(options.radius),
+        has_aux=bool(options.has_aux),
+        history=int(options.history),
+        progress=bool(options.progress),
+    )
+
+
+def with_bounds_for(numbers: Any, options: Options, *, batched: bool = False) -> Options:
+    """Check the bounds, which needs the variables."""
+    if options.bounds is None:
+        return options
+    return options._replace(bounds=checked_bounds(options.bounds, numbers, batched=batched))
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """A NamedTuple of data is one argument, like anything else that is not a plain tuple."""
+    return args if type(args) is tuple else (args,)

@@ -1,0 +1,180 @@
+"""Everything that stays fixed during a run, in terms of flat vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr import _checks as checks
+from jmfrtr._method import Method
+from jmfrtr._plumbing.hints import laid_out
+from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._problem import models as derivatives
+from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.models import Model
+from jmfrtr._problem.objective import Traced, half_squared_norm, trace, trace_objective
+from jmfrtr._problem.options import Options
+from jmfrtr._problem.singularities import without_singular_terms
+from jmfrtr._result import MODES, Info
+from jmfrtr._tracing.variables import Layout
+
+
+class Problem(NamedTuple):
+    layout: Layout
+    objective: Traced
+    model: Callable[[Array, Array], Model]  # of the typical size of a variable, and x
+    mode: str
+    is_fit: bool  # f is half a sum of squares
+    precondition: Traced | None  # (x, v) ↦ M⁻¹v
+    box: Box | None
+    method: Method
+    gtol: Array | None
+    maxiter: Array
+    radius: Array | None
+    history: int
+    callback: Callable[[Array, Info], Array] | None
+    axes: frozenset[Any]  # of an enclosing shard_map, along which runs differ
+
+    @property
+    def mode_index(self) -> Array:
+        return jnp.int32(MODES.index(self.mode))
+
+    def fast_model(self, typical_size: Array, x: Array) -> Model:
+        """The model, with its products made ready for many uses."""
+        model = self.model(typical_size, x)
+        product, hessian = model.product, model.hessian
+        if self.mode in derivatives.LINEARIZED_MODES:
+            data = self.objective.constants
+            product = without_singular_terms(product, x, data)
+            hessian = hessian and without_singular_terms(hessian, x, data)
+        return model._replace(product=laid_out(product, x), hessian=hessian)
+
+    def feasible(self, x: Array) -> Array:
+        """The nearest point at which f may be evaluated."""
+        return self.layout.round(x if self.box is None else self.box.project(x))
+
+    def finite(self, gradient: Array) -> Array:
+        """A gradient need not be finite where a bound holds the variable, as that of √x at 0."""
+        return gradient if self.box is None else jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+    def held(self, x: Array, gradient: Array) -> Array:
+        return jnp.zeros(x.shape, bool) if self.box is None else self.box.binds(x, gradient)
+
+    def projected(self, x: Array, gradient: Array) -> Array:
+        """The gradient without the components that a bound holds. It scales with f."""
+        return gradient if self.box is None else jnp.where(self.box.binds(x, gradient), 0, gradient)
+
+    def is_valid(self) -> Array:
+        """Whether the traced options, which could not be checked earlier, make sense."""
+        valid = jnp.bool_(True) if self.gtol is None else self.gtol >= 0
+        if self.radius is not None:
+            valid &= (self.radius > 0) & jnp.isfinite(self.radius)
+        return valid if self.box is None else valid & jnp.all(self.box.lower <= self.box.upper)
+
+
+def make_problem(
+    f: Callable[..., Any],
+    numbers: Any,
+    options: Options,
+    *,
+    residuals: bool = False,
+) -> Problem:
+    """f and the options come from `trace_functions`, and the bounds are already checked."""
+    layout = Layout(numbers)
+    checks.filter_fits(options.method.filter_capacity, layout.size)
+    box = None if options.bounds is None else flat_box(options.bounds, layout)
+    gtol, radius = (
+        None if value is None else jnp.asarray(value).astype(layout.dtype)
+        for value in (options.gtol, options.radius)
+    )
+    maxiter = jnp.asarray(options.maxiter).astype(jnp.int32)
+
+    x = layout.flatten(numbers)
+    x = vary(x, varying_axes((box, gtol, radius, maxiter)))
+    function = trace_objective(f, x, layout, residuals)
+    # Were x to stay the same on all devices while f differs, its gradient would sum over them.
+    axes = varying_axes((x, function.output[0]))
+    if axes != varying_axes(x):
+        x = vary(x, axes)
+        function = trace_objective(f, x, layout, residuals)
+    objective = half_squared_norm(function) if residuals else function
+
+    def flat_map(name: str) -> Traced | None:
+        """The option `name`, a function (x, v), on vectors."""
+        given = getattr(options, name)
+
+        def mapped(x: Array, v: Array) -> Array:
+            return layout.flatten(given(layout.unflatten(x), layout.unflatten(v)))
+
+        return trace(mapped, x, x) if callable(given) else None
+
+    candidates = _candidate_models(objective, flat_map("hessian"), layout, box)
+    if residuals:
+        candidates = _gauss_newton_models(function, options.method) + candidates
+    mode, model = _choose(candidates, options.hessian, x)
+    callback = options.callback
+    return Problem(
+        layout=layout,
+        objective=objective,
+        model=model,
+        mode=mode,
+        is_fit=residuals,
+        precondition=flat_map("preconditioner"),
+        box=box,
+        method=options.method,
+        gtol=gtol,
+        maxiter=maxiter,
+        radius=radius,
+        history=options.history,
+        callback=callback and (lambda x, info: callback(layout.unflatten(x), info)),
+        axes=axes,
+    )
+
+
+_Candidate = tuple[str, Callable[[Array, Array], Model]]
+
+
+def _candidate_models(
+    objective: Traced, product: Traced | None, layout: Layout, box: Box | None
+) -> list[_Candidate]:
+    def exact(mode: str) -> _Candidate:
+        return mode, lambda size, x: derivatives.EXACT_MODELS[mode](objective, x)
+
+    def approximate(gradient: derivatives.Gradient) -> _Candidate:
+        def model(size: Array, x: Array) -> Model:
+            settings = gradient, layout.precision(), box, size
+            differences = functools.partial(derivatives.difference_product, *settings)
+            return derivatives.stand_in(gradient, product or differences, x)
+
+        return "function" if product else "differences", model
+
+    gradients = derivatives.in_reverse(objective), derivatives.in_forward(objective)
+    return [*map(exact, derivatives.EXACT_MODES), *map(approximate, gradients)]
+
+
+def _gauss_newton_models(residuals: Traced, method: Method) -> list[_Candidate]:
+    def candidate(build: Callable[[Traced, Array], Model]) -> _Candidate:
+        return "gauss-newton", lambda size, x: build(residuals, x)
+
+    builders = [derivatives.gauss_newton, derivatives.gauss_newton_in_reverse]
+    if method.relative_scale:
+        builders.insert(0, derivatives.gauss_newton_with_hessian)
+    return list(map(candidate, builders))
+
+
+def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:
+    asked = "function" if callable(hessian) else hessian
+    candidates = [(mode, model) for mode, model in candidates if asked in ("auto", mode)]
+    size = jnp.ones((), x.dtype)
+    found = derivatives.first_supported((functools.partial(m, size) for _, m in candidates), x)
+    if isinstance(found, int):
+        return candidates[found]
+    if asked in derivatives.EXACT_MODES:
+        cause = f"`f` does not support `hessian={asked!r}`. Leave `hessian` at 'auto'."
+    elif derivatives.names_a_derivative(found):
+        cause = "`f` has no gradient that JAX can take. Give it one with jax.custom_vjp."
+    else:
+        raise found
+    raise TypeError(f"{cause} The error was: {found}") from found

@@ -1,0 +1,1 @@
+"""Show a run to a person: progress bars and plots."""

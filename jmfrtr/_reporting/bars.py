@@ -1,0 +1,76 @@
+"""A tqdm bar that a compiled loop drives through host callbacks."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jmfrtr._carry.state import State
+from jmfrtr._plumbing.loops import over_lanes
+from jmfrtr._problem.problem import Problem
+
+
+class _Bar:
+    """Opens at the first report and closes at the last, since a program may run many times."""
+
+    def __init__(self, description: str, unit: str) -> None:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError as error:
+            raise ImportError("`progress=True` needs tqdm: pip install tqdm") from error
+        self._open = lambda total: tqdm(total=total, desc=description, unit=unit)
+        self._bar: Any = None
+        self._lock = threading.Lock()  # each device reports from its own thread
+
+    def show_iteration(
+        self, nit: Any, maxiter: Any, fun: Any, grad_norm: Any, running: Any
+    ) -> None:
+        with self._lock:
+            bar = self._opened(maxiter)
+            bar.set_postfix_str(f"f={float(fun):.6g}, |g|={float(grad_norm):.2g}", refresh=False)
+            bar.update(int(nit) - bar.n)
+            if not running:
+                bar.total = bar.n
+                self._close()
+
+    def add_finished(self, count: Any, total: Any) -> None:
+        with self._lock:
+            self._opened(total).update(int(count))
+            if self._bar.n >= total:
+                self._close()
+
+    def _opened(self, total: Any) -> Any:
+        if self._bar is None:
+            self._bar = self._open(int(total))
+        return self._bar
+
+    def _close(self) -> None:
+        self._bar.close()
+        self._bar = None
+
+
+def iteration_bar() -> Callable[[Problem, State], State]:
+    """To call after each pass. Under `vmap` the one bar shows the largest of each figure."""
+    bar = _Bar("minimize", "it")
+
+    def report(problem: Problem, state: State) -> State:
+        figures = state.nit, problem.maxiter, state.point.fun, state.grad_norm, state.is_running
+        jax.debug.callback(bar.show_iteration, *map(over_lanes, figures))
+        return state
+
+    return report
+
+
+def starts_bar(total: int) -> Callable[[Array], None]:
+    """To call with the number of runs that have just finished."""
+    bar = _Bar("multistart", "start")
+
+    def report(count: Array) -> None:
+        def send() -> None:
+            jax.debug.callback(lambda count: bar.add_finished(count, total), count)
+
+        jax.lax.cond(count > 0, send, lambda: None)
+
+    return report

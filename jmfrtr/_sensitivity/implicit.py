@@ -1,0 +1,273 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+With θ for every array that f closes over or is given, ∇f(x, θ) = 0 gives H·dx = -∂∇f/∂θ·dθ on the
+free variables. The others move with their bounds.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jmfrtr._carry.state import Point
+from jmfrtr._iteration.run import Outcome
+from jmfrtr._plumbing.hints import in_few_kernels
+from jmfrtr._plumbing.loops import varying_axes
+from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random
+from jmfrtr._problem import models as derivatives
+from jmfrtr._problem.bounds import Box
+from jmfrtr._problem.objective import trace
+from jmfrtr._problem.problem import Problem
+from jmfrtr._result import Status
+from jmfrtr._sensitivity.dense_solve import invert
+from jmfrtr._sensitivity.exact_zeros import keeping_zeros, nan_unless, times
+from jmfrtr._sensitivity.iterative_solve import solve_symmetric
+
+MAX_DENSE_SIZE = 500
+
+# (x, θ) ↦ (value, aux), where θ holds only the arrays that are being differentiated.
+_Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
+
+
+def _frozen(arrays: list[Any]) -> list[Any]:
+    return [lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in arrays]
+
+
+def _held_constant(compute: Callable[[], Tree]) -> Tree:
+    traced = trace(compute)
+    return traced.call(_frozen(traced.constants))
+
+
+def without_derivatives(compute: Callable[[], Tree]) -> Tree:
+    """Call `compute` with all that it closes over held constant, so that no loop is unrolled."""
+    return _held_constant(lambda: in_few_kernels(compute))
+
+
+def refusing_derivatives(compute: Callable[[], Tree]) -> Tree:
+    """Call `compute`, for a result that is no solution: a derivative of zero would mislead."""
+    traced = trace(lambda: in_few_kernels(compute))
+    return traced.call(
+        [_guarded(a) if isinstance(a, jax.core.Tracer) else a for a in traced.constants]
+    )
+
+
+@jax.custom_jvp
+def _guarded(array: Array) -> Array:
+    return array
+
+
+@_guarded.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "The steps of `Solver` and `optimizer` have no derivative. Differentiate `minimize`, or "
+        "pass their inputs through jax.lax.stop_gradient."
+    )
+
+
+def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
+    """The same outcome, with the derivatives of a solution."""
+    precondition = problem.precondition
+    rule = _identity_with_rule(problem.objective.call, precondition and precondition.call)
+    point = rule(
+        end.point,
+        end.status == int(Status.CONVERGED),
+        problem.objective.constants,
+        problem.box,
+        _frozen(precondition.constants) if precondition else [],
+    )
+    return end._replace(point=point)
+
+
+def _identity_with_rule(
+    objective: Callable[..., Any], precondition: Callable[..., Any] | None
+) -> Callable[..., Point]:
+    @jax.custom_jvp
+    def solution(point: Point, converged: Array, constants: Any, box: Any, metric: Any) -> Point:
+        return point
+
+    @functools.partial(solution.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
+        point = solution(*primals)  # so that higher orders come here too
+        _, converged, constants, box, metric = primals
+        moving = [i for i, tangent in enumerate(tangents[2]) if not _is_zero(tangent)]
+
+        def of_moving(x: Array, theta: list[Array]) -> tuple[Array, Any]:
+            replaced = dict(zip(moving, theta, strict=True))
+            return objective([replaced.get(i, c) for i, c in enumerate(constants)], x)
+
+        theta_dot = [tangents[2][i] for i in moving]
+        box_dot = []
+        if not all(map(_is_zero, tangents[3] or ())):
+            box_dot = [_instantiated(tangent, point.x) for tangent in tangents[3]]
+        tangent_map = functools.partial(
+            _tangent,
+            of_moving,
+            precondition and functools.partial(precondition, metric, lax.stop_gradient(point.x)),
+            point,
+            [constants[i] for i in moving],
+            box,
+        )
+        return point, _if_converged(converged, tangent_map, (theta_dot, box_dot))
+
+    return solution
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def _instantiated(tangent: Any, like: Array) -> Array:
+    return jnp.zeros_like(like) if _is_zero(tangent) else tangent
+
+
+def _tangent(
+    objective: _Objective,
+    precondition: Callable[[Array], Array] | None,
+    point: Point,
+    theta: list[Array],
+    box: Box | None,
+    inputs_dot: tuple[list[Array], list[Array]],
+) -> Point:
+    x, (theta_dot, box_dot) = point.x, inputs_dot
+    mode = _exact_mode(lambda x: objective(x, theta), x)
+    held = jnp.zeros(x.shape, bool)
+    if box is not None:
+        held = box.binds(x, point.jac) | (box.touches(x) & ~jnp.isfinite(point.jac))
+
+    def free(v: Array) -> Array:
+        return v if box is None else jnp.where(held, 0, v)
+
+    def hessian_at(y: Array) -> LinearMap:
+        y = y if box is None or y is x else jnp.where(held, x, box.project(y))
+        model = derivatives.EXACT_MODELS[mode](lambda x: objective(x, theta), y)
+        return lambda v: free(keeping_zeros(model.product)(free(v)))
+
+    def with_bounds(box_dot: list[Array]) -> Array:
+        """The change in x while the free variables stand still."""
+        if box is None or not box_dot:
+            return jnp.zeros_like(x)
+        at_lower = (x < box.upper) | (point.jac > 0)
+        return jnp.where(held, jnp.where(at_lower, box_dot[0], box_dot[1]), 0)
+
+    jac_dot = _gradient_tangent(objective, mode, x, theta)
+
+    def imbalance(x_dot: Array, theta_dot: list[Array]) -> Array:
+        return -free(jac_dot(x_dot, theta_dot))
+
+    def sample() -> Array:
+        some_theta_dot, some_box_dot = jax.tree.map(_noise_like, (theta, [x] * len(box_dot)))
+        return imbalance(with_bounds(some_box_dot), some_theta_dot)
+
+    def corrected(x_dot: Array, solve: LinearMap, solve_transposed: LinearMap) -> Array:
+        solvers = (lambda _, b: solve(b)), (lambda _, b: solve_transposed(b))
+        b = imbalance(x_dot, theta_dot)
+        return x_dot + free(lax.custom_linear_solve(hessian, b, *solvers, symmetric=True))
+
+    hessian, held_dot = hessian_at(x), with_bounds(box_dot)
+    if x.size <= MAX_DENSE_SIZE:
+        inverse = _held_constant(lambda: invert(hessian_at, x, free(point.jac)))
+        # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
+        # before Jᵀ can square the condition number. Transposed, the two run in the other order.
+        x_dot = corrected(held_dot, inverse.solve, inverse.apply)
+        x_dot = corrected(x_dot, inverse.apply, lambda b: inverse.solve(b, sample()))
+    else:
+        metric = precondition and (lambda v: free(precondition(free(v))))
+        solve = functools.partial(solve_symmetric, hessian, metric, free(x), free(point.jac))
+        x_dot = corrected(held_dot, solve, lambda b: solve(b, sample()))
+
+    # The value's derivative needs no solve, since f is stationary in the free variables.
+    fun_dot = _value_tangent(objective, mode, x, theta)(theta_dot)
+    if box_dot:
+        fun_dot += jnp.sum(times(held_dot, point.jac)).astype(fun_dot.dtype)
+    held_jac_dot = jnp.zeros_like(x)
+    if box is not None:
+        held_jac_dot = jnp.where(held, jac_dot(x_dot, theta_dot), 0)
+    aux_dot = point.aux
+    if jax.tree.leaves(point.aux):
+        push = jax.linearize(lambda x, theta: objective(x, theta)[1], x, theta)[1]
+        aux_dot = keeping_zeros(push)(x_dot, theta_dot)
+    return Point(x_dot, fun_dot, held_jac_dot, aux_dot)
+
+
+def _noise_like(array: Array) -> Array:
+    noise = pseudo_random(jnp.zeros(jnp.size(array), jnp.float32), seed=1)
+    return jnp.zeros_like(array) + noise.reshape(jnp.shape(array)).astype(array.dtype)
+
+
+def _exact_mode(function: derivatives.Function, x: Array) -> str:
+    builders = (functools.partial(build, function) for build in derivatives.EXACT_MODELS.values())
+    found = derivatives.first_supported(builders, x)
+    if isinstance(found, Exception):
+        raise TypeError(
+            "Differentiating a solution needs second derivatives of `f`, which it does not have. "
+            "With diffrax, pass adjoint=diffrax.DirectAdjoint(); otherwise wrap the result in "
+            f"jax.lax.stop_gradient. The error was: {found}"
+        ) from found
+    return derivatives.EXACT_MODES[found]
+
+
+def _value_tangent(
+    objective: _Objective, mode: str, x: Array, theta: list[Array]
+) -> Callable[[list[Array]], Array]:
+    """dθ ↦ df."""
+    linearize = _in_reverse if mode == "reverse-over-reverse" else jax.linearize
+    return keeping_zeros(linearize(lambda theta: objective(x, theta)[0], theta)[1])
+
+
+def _gradient_tangent(
+    objective: _Objective, mode: str, x: Array, theta: list[Array]
+) -> Callable[[Array, list[Array]], Array]:
+    """(dx, dθ) ↦ d∇f."""
+
+    def gradient(x: Array, theta: list[Array]) -> Array:
+        if mode == "forward-over-forward":
+            return derivatives.forward_gradient(lambda x: objective(x, theta), x)
+        return jax.grad(lambda x: objective(x, theta)[0])(x)
+
+    if mode != "reverse-over-reverse":
+        return keeping_zeros(jax.linearize(gradient, x, theta)[1])
+    # Second derivatives are symmetric, so this pulls back the gradient by both x and θ.
+    by_both = jax.grad(lambda x, theta: objective(x, theta)[0], (0, 1))
+    pullback = jax.vjp(lambda x: by_both(x, theta), x)[1]
+    return keeping_zeros(lambda x_dot, theta_dot: pullback((x_dot, theta_dot))[0])
+
+
+def _in_reverse(function: Callable[..., Array], theta: list[Array]) -> tuple[Array, Any]:
+    """`jax.linearize` for a scalar function that has only reverse mode."""
+    value, gradient = jax.value_and_grad(function)(theta)
+
+    def push(theta_dot: list[Array]) -> Array:
+        terms = (dot(a, b).real for a, b in zip(gradient, theta_dot, strict=True))
+        return sum((term.astype(value.dtype) for term in terms), jnp.zeros_like(value))
+
+    return value, push
+
+
+def _if_converged(converged: Array, tangent_map: Callable[[Any], Point], inputs_dot: Any) -> Point:
+    """The tangent if the run converged. Otherwise NaN, except that a zero stays a zero.
+
+    So a batch member that the caller masks out, whose cotangent is zero, adds nothing to the
+    gradient of an input that the batch shares. Multiplying by NaN would spoil it.
+    """
+    axes = varying_axes(converged)
+
+    def masked(v: Array) -> Array:
+        # Within shard_map, a tangent cannot differ between devices where its primal does not.
+        return jnp.where(converged, v, 0) if axes <= varying_axes(v) else v
+
+    sums = (
+        jnp.sum(nan_unless(converged, v)).real.astype(jnp.float32)
+        for v in jax.tree.leaves(inputs_dot)
+    )
+    alarm = functools.reduce(jnp.add, sums)
+
+    def finish(v: Array) -> Array:
+        if v.dtype == jax.dtypes.float0:
+            return v
+        return nan_unless(converged, jnp.where(converged, v, alarm.astype(v.dtype)))
+
+    return jax.tree.map(finish, tangent_map(jax.tree.map(masked, inputs_dot)))

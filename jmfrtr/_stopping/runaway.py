@@ -1,0 +1,64 @@
+"""Tell a run that closes in on a minimizer from one that goes on for ever."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._carry.progress import Progress
+from jmfrtr._carry.state import State
+from jmfrtr._carry.trial import Trial, Verdict, resolution
+from jmfrtr._plumbing.vectors import dot, largest, nonzero
+from jmfrtr._problem.problem import Problem
+
+CONVINCING_STEPS = 3  # fewer occur by chance, as where the terms of a hinge loss drop out
+MOST_STEPS = 16  # so that three steps towards a minimizer outweigh any tail before them
+LEAST_SHRINKAGE = 0.1  # 1/(p - 1), for the flattest minimizer tᵖ that is told from a tail
+
+
+def note_tail(state: State, trial: Trial, verdict: Verdict) -> Progress:
+    """A tail like that of e⁻ᵗ ends with a gradient of zero too, so it is told on the way.
+
+    Near a minimizer like that of tᵖ, Newton's step shrinks by 1/(p - 1) of the distance moved. On a
+    tail it does not, and the slope and the curvature fade together.
+    """
+    old, step, end_curvature = state.progress, state.step, verdict.end_curvature
+    growth = jnp.abs(trial.point.x) - jnp.abs(state.point.x)
+    before, after = -step.slope / nonzero(step.curvature), -trial.end_slope / nonzero(end_curvature)
+    on_a_tail = verdict.accepted & ~verdict.noisy & (jnp.max(growth) > 0.1 * largest(step.vector))
+    on_a_tail &= (end_curvature > 0) & (end_curvature < 0.8 * step.curvature)
+    on_a_tail &= (before > 0) & (after > 0.1 * before) & (before - after < LEAST_SHRINKAGE)
+    plunges = state.is_iteration & (trial.point.fun == -jnp.inf)
+
+    fall = trial.by_values
+    falls = verdict.accepted & (fall > trial.noise + resolution(0 * trial.point.fun, fall))
+    falls &= (trial.by_gradients > 0.5 * fall) & (trial.by_gradients < 2 * fall)
+    # A step may lower f by settling other variables, while the leader goes on as before.
+    fading = trial.point.jac[old.leader] / nonzero(state.point.jac[old.leader])
+    falls &= ~((fading > 0.02) & (fading < 0.6) & (growth[old.leader] > 0))
+
+    steps = jnp.where(falls, old.tail_steps // 2, old.tail_steps)
+    steps = jnp.where(on_a_tail, jnp.minimum(old.tail_steps + 1, MOST_STEPS), steps)
+    return old._replace(
+        tail_steps=jnp.where(plunges, 2 * CONVINCING_STEPS, steps),
+        leader=jnp.where(on_a_tail | plunges, jnp.argmax(growth).astype(jnp.int32), old.leader),
+    )
+
+
+def is_on_a_tail(progress: Progress) -> Array:
+    return progress.tail_steps >= CONVINCING_STEPS
+
+
+def nears_overflow(progress: Progress, fun: Array) -> Array:
+    far = min(1e50, 1e-3 * float(jnp.finfo(progress.widest.dtype).max) ** 0.5)
+    deep = -0.25 * float(jnp.finfo(fun.dtype).max)
+    return (progress.widest / far > jnp.maximum(progress.start_size, 1)) | (fun < deep)
+
+
+def is_still_falling(problem: Problem, state: State) -> Array:
+    """Whether x has gone far, and the slope is still like the average slope of the way there.
+
+    Far down an endless valley, that slope is smaller than the gradient's rounding error.
+    """
+    (x, fun, jac, _), progress = state.point, state.progress
+    fall = (progress.first_value - fun).astype(x.dtype)
+    gone_far = progress.widest > 100 * jnp.maximum(progress.start_size, 1)
+    return gone_far & (fall > 0) & (jnp.abs(dot(problem.projected(x, jac), x)) > 0.1 * fall)

@@ -1,0 +1,1 @@
+"""Turn pytrees and Python functions into arrays and programs, and compile each program once."""

@@ -1,0 +1,111 @@
+"""Cut a traced solve loose from the user's objects, so that it can be kept without them."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jmfrtr._plumbing.replay import AnyJaxpr, unpacked
+from jmfrtr._tracing.captures import library_captures
+from jmfrtr._tracing.closures import code_of, fingerprint
+from jmfrtr._tracing.custom_rules import RULE_PARAMETERS
+from jmfrtr._tracing.description import HOST_CALLS
+from jmfrtr._tracing.partition import is_ref
+
+
+class Switchboard:
+    """Connects the host calls of a compiled solve to the callbacks of the call that runs it."""
+
+    def __init__(self) -> None:
+        self.callbacks: list[Any] = []
+        self.is_reusable = True
+
+    def line_to(self, callback: Any) -> Any:
+        # A derivative rule makes its callback anew each time that it is traced.
+        lines = self._lines(id).get(id(callback))
+        lines = lines or self._lines(fingerprint).get(fingerprint(callback))
+        if lines is None:
+            found = library_captures(callback)
+            if _is_ours(callback) or (found and not found.has_arrays):
+                return callback  # it holds nothing of the user's
+            lines = self._lines(code_of).get(code_of(callback), [])
+            if len(lines) != 1:
+                self.is_reusable = False
+                return callback
+        return lambda *arguments: self.callbacks[lines[0]](*arguments)
+
+    def connect(self, callbacks: list[Any]) -> None:
+        self.callbacks = callbacks
+        self._lines = functools.cache(functools.partial(_lines_by, callbacks))
+
+
+def _is_ours(callback: Any) -> bool:
+    """As the progress bar's is."""
+    package = Path(__file__).parent
+    return any(Path(code.co_filename).is_relative_to(package) for code in code_of(callback))
+
+
+def _lines_by(callbacks: list[Any], mark: Callable[[Any], Any]) -> dict[Any, list[int]]:
+    lines: dict[Any, list[int]] = {}
+    for line, callback in enumerate(callbacks):
+        lines.setdefault(mark(callback), []).append(line)
+    return lines
+
+
+def wiring(callbacks: list[Any]) -> tuple[Any, ...]:
+    """Which callbacks stand in for which. Calls that share a switchboard must agree on it."""
+    return tuple(tuple(map(tuple, _lines_by(callbacks, m).values())) for m in (id, fingerprint))
+
+
+class _NoRule:
+    """The place of a rule in a program that will only be compiled."""
+
+    def __init__(self, rule: Any) -> None:
+        self.debug_info = getattr(rule, "debug_info", None)
+
+
+def _copy(constant: Any) -> Any:
+    if isinstance(constant, np.ndarray):
+        return constant.copy()
+    if isinstance(constant, jax.core.Tracer) or is_ref(constant):
+        return constant
+    with jax.ensure_compile_time_eval():
+        return jnp.copy(constant) if isinstance(constant, jax.Array) else constant
+
+
+def detached(jaxpr: AnyJaxpr, switchboard: Switchboard) -> AnyJaxpr:
+    """The same computation, with no custom rules, and with constants of its own."""
+
+    @functools.cache
+    def of_jaxpr(jaxpr: AnyJaxpr) -> AnyJaxpr:
+        body, constants = unpacked(jaxpr)
+        new = body.replace(eqns=list(map(of_equation, body.eqns)))
+        return ClosedJaxpr(new, list(map(_copy, constants))) if hasattr(jaxpr, "consts") else new
+
+    def of_parameter(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return of_jaxpr(value)
+        if isinstance(value, tuple):
+            items = list(map(of_parameter, value))
+            if any(new is not old for new, old in zip(items, value, strict=True)):
+                return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        return value
+
+    def of_equation(equation: JaxprEqn) -> JaxprEqn:
+        name = equation.primitive.name
+        params = {key: of_parameter(value) for key, value in equation.params.items()}
+        params |= {key: _NoRule(params[key]) for key in RULE_PARAMETERS.get(name, ())}
+        if name in HOST_CALLS:
+            params["callback"] = switchboard.line_to(params["callback"])
+        operands = [
+            Literal(_copy(atom.val), atom.aval) if type(atom) is Literal else atom
+            for atom in equation.invars
+        ]
+        return equation.replace(params=params, invars=operands)
+
+    return of_jaxpr(jaxpr)

@@ -1,0 +1,117 @@
+"""A function of the user's, traced as it is now."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import AxisType, get_abstract_mesh, use_abstract_mesh
+
+from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.replay import AnyJaxpr, replay
+from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, partition
+from jmfrtr._tracing.roles import are_settings
+from jmfrtr._tracing.sharding import as_traced, idle_axes, on_mesh_of, varying_type
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Code:
+    jaxpr: AnyJaxpr
+    output: Skeleton
+    mesh: Any
+    recomputes: bool
+    places: list[tuple[AnyJaxpr, int, Any]]  # the jaxpr, position and type of each constant
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A pytree that can be called. Its arrays are all that the function was given or captured."""
+
+    code: Code
+    data: list[Any]
+    constants: list[Any]
+
+    @property
+    def output(self) -> Any:
+        """The types of the results."""
+        return self.code.output.fill(self.code.jaxpr.out_avals)
+
+    def __call__(self, *inputs: Any) -> Any:
+        code = self.code
+
+        def run(operands: list[Any], constants: list[Any]) -> list[Any]:
+            new: dict[AnyJaxpr, dict[int, Any]] = {}
+            for (jaxpr, position, aval), value in zip(code.places, constants, strict=True):
+                was_ref = isinstance(aval, jax.ref.AbstractRef)
+                new.setdefault(jaxpr, {})[position] = jax.new_ref(value) if was_ref else value
+            return replay(code.jaxpr, new, *operands)
+
+        avals = code.jaxpr.in_avals
+        operands = [
+            vary(operand, aval.manual_axis_type.varying)
+            for operand, aval in zip([*jax.tree.leaves(inputs), *self.data], avals, strict=True)
+        ]
+        types = avals, [aval for _, _, aval in code.places]
+        function = as_traced(run, code.mesh, types)
+        if code.recomputes:
+            function = jax.checkpoint(function, prevent_cse=False)
+        return code.output.fill(function(operands, self.constants))
+
+
+def is_program(node: Any) -> bool:
+    return isinstance(node, Program)
+
+
+def trace_now(
+    function: Callable[..., Any],
+    inputs: tuple[Any, ...],
+    data: Any,
+    beside: Any,
+    axes: frozenset[Any] = frozenset(),
+) -> Program:
+    """The program of `function(*inputs, data)`, to be called with other inputs of the same types.
+
+    The arrays and floats of `data` are traced too. Its other leaves leave only their effect.
+    `beside` holds the other arrays of the call.
+    With `axes` of a `shard_map` yet to be entered, they are traced as its devices will see them.
+    """
+    arrays, skeleton = partition(data, are_settings(data))
+    examples, structure = jax.tree.flatten(inputs)
+    outputs = []
+
+    def flat(examples: list[Any], arrays: list[Any]) -> list[Any]:
+        results, output = partition(
+            function(*jax.tree.unflatten(structure, examples), skeleton.fill(arrays))
+        )
+        outputs.append(output)
+        return results
+
+    def traced(examples: list[Any], arrays: list[Any]) -> tuple[AnyJaxpr, Any]:
+        # JAX remembers a trace for each function object, so this must be a new one.
+        return jax.make_jaxpr(functools.partial(flat))(examples, arrays), get_abstract_mesh()
+
+    operands = examples, [varying_type(array, axes) for array in arrays] if axes else arrays
+    jaxpr, mesh = traced(*operands)
+    with on_mesh_of(jaxpr.consts):
+        if get_abstract_mesh() != mesh:  # only what the function closed over lies on a mesh
+            jaxpr, mesh = traced(*operands)
+    # A `vmap` may lie along an explicit axis that the function does not use. JAX cannot batch our
+    # loops if values of that type enter them, so the axis is made automatic or they are recomputed.
+    idle = idle_axes(jaxpr, mesh)
+    if recomputes := bool(idle) and not is_eager((beside, arrays, jaxpr.consts)):
+        automatic = mesh.update_axis_types(dict.fromkeys(idle, AxisType.Auto))
+        # This fails if the function closes over an array on the mesh.
+        with contextlib.suppress(Exception), use_abstract_mesh(automatic):
+            jaxpr, mesh = traced(*jax.tree.map(lambda a: varying_type(a, frozenset()), operands))
+            recomputes = False
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
+        raise TypeError(
+            "A function that the solver calls may read a jax.Ref, but not write to one that "
+            "outlives the call. Return the value with `has_aux=True`, and store it afterwards."
+        )
+    places = [(jaxpr, i, variable.aval) for i, variable in enumerate(jaxpr.jaxpr.constvars)]
+    code = Code(jaxpr, outputs[-1], mesh, recomputes, places)
+    return Program(code, arrays, [a[...] if is_ref(a) else a for a in jaxpr.consts])

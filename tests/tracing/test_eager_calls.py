@@ -1,0 +1,270 @@
+"""An eager call sees the user's functions as they are now, and keeps nothing of them."""
+
+import contextlib
+import gc
+import weakref
+from types import SimpleNamespace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jmfrtr
+from jmfrtr._tracing import cache as _compilation
+
+X0 = np.zeros(2)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The solves that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "jmfrtr" in fun_name:
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Model:
+    def __init__(self, y):
+        self.data = SimpleNamespace(rows=[np.array(y, float)])
+
+    def loss(self, x):
+        return jnp.sum((x - self.data.rows[0]) ** 2)
+
+    __call__ = loss
+
+
+def by_steps(f):
+    solver = jmfrtr.Solver(f, radius=99)
+    return solver.step(solver.init(X0))[0].x
+
+
+def by_update(f):
+    tx = jmfrtr.optimizer(f, radius=99)
+    return tx.update(None, tx.init(X0), X0)[0]
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda model: jmfrtr.minimize(model.loss, X0).x,
+        lambda model: jmfrtr.minimize(model, X0).x,
+        lambda model: jmfrtr.minimize(lambda x, m: m(x), X0, model).x,
+        lambda model: jmfrtr.minimize(jax.jit(lambda x: model(x)), X0).x,
+        lambda model: jmfrtr.least_squares(lambda x: x - model.data.rows[0], X0).x,
+        lambda model: jmfrtr.multistart(model.loss, X0[None]).best.x,
+        lambda model: jmfrtr.gltr(lambda v: v / model.data.rows[0], -np.ones(2), 99).step,
+        lambda model: jmfrtr.standard_errors(lambda x: x @ (x / model.data.rows[0]) / 2, X0) ** 2,
+        by_steps,
+        by_update,
+    ],
+)
+def test_sees_new_data_compiles_nothing_and_keeps_nothing_i1_k1(solve):
+    model = Model([1, 2])
+    references = [weakref.ref(model), weakref.ref(model.data.rows[0])]
+    np.testing.assert_allclose(solve(model), [1, 2])
+    with compilations() as names:
+        model.data.rows[0][:] = 3, 4
+        np.testing.assert_allclose(solve(model), [3, 4])
+        model.data.rows[0] = np.array([5.0, 6])
+        np.testing.assert_allclose(solve(model), [5, 6])
+    assert not names
+    del model
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_the_other_functions_are_seen_as_they_are():
+    now = SimpleNamespace()
+
+    def solve():
+        return jmfrtr.minimize(
+            Model([8, 8]),
+            X0,
+            hessian=lambda x, v: now.curvature * v,
+            preconditioner=lambda x, v: now.inverse * v,
+            callback=lambda x, info: info.fun < now.enough,
+            method=jmfrtr.BTR,
+            radius=4.0,
+            maxiter=1,
+        )
+
+    for now.curvature, now.inverse, now.enough, x, status in [
+        (16, 1, 0, 1, jmfrtr.Status.MAXITER),
+        (8, 1, 100, 2, jmfrtr.Status.STOPPED),
+        (8, 1 / 32, 100, 0.5, jmfrtr.Status.MAXITER),
+    ]:
+        vars(now).update({name: jnp.array(float(value)) for name, value in vars(now).items()})
+        result = solve()
+        np.testing.assert_allclose(result.x, x)
+        assert result.status == status
+
+
+def test_floats_and_arrays_within_loops_compile_twice_at_most():
+    def scaled(x, a, y):
+        inner = jax.jit(lambda z: a * z * y)
+        z, _ = lax.scan(lambda z, _: (inner(z), a * z), x, None, length=2)
+        z = lax.cond(x[0] > -99, lambda: jax.checkpoint(lambda z: a * z)(z), lambda: z)
+        return z * lax.while_loop(lambda c: c < a, lambda c: c + a, 0.0)
+
+    with compilations() as names:
+        for a in (1.0, 2.0, 0.5, 3.0):
+            y = np.array([a, 2])
+            result = jmfrtr.minimize(lambda x, a=a, y=y: jnp.sum((scaled(x, a, y) - 1) ** 2), X0)
+            np.testing.assert_allclose(result.x, 1 / (a**4 * y**2))
+    assert len(names) == 2
+
+
+def curvature(f):
+    return 1 / jmfrtr.inverse_hessian(f, 1.0)[0, 0]
+
+
+def with_jvp(owner):
+    g = jax.custom_jvp(lambda x: x**2)
+    g.defjvps(lambda t, _, x: t * owner.data.rows[0][0] * x)
+    return g
+
+
+def with_vjp(owner):
+    g = jax.custom_vjp(lambda x: x**2)
+    g.defvjp(lambda x: (x**2, x), lambda x, t: (t * x * jnp.sum(owner.data.rows[0]),))
+    return g
+
+
+def with_symbolic_zeros(owner):
+    g = eqx.filter_custom_vjp(lambda x: x**2)
+    g.def_fwd(lambda _, x: (x**2, None))
+    g.def_bwd(lambda _, t, __, x: t * x * owner.data.rows[0][0])
+    return g
+
+
+def with_second_rule(owner):
+    slope = jax.custom_jvp(lambda x: 2 * x)
+    slope.defjvps(lambda t, _, x: t * owner.data.rows[0][0])
+    g = jax.custom_jvp(lambda x: x**2)
+    g.defjvps(lambda t, _, x: t * slope(x))
+    return g
+
+
+def with_host_rule(owner):
+    g = jax.custom_jvp(lambda x: x**2)
+    g.defjvps(lambda t, _, x: t * x * host(lambda: owner.data.rows[0][0]))
+    return g
+
+
+def with_host_pullback(owner):
+    g = jax.custom_vjp(lambda x: x**2)
+    g.defvjp(lambda x: (x**2, x), lambda x, t: (t * x * host(lambda: owner.data.rows[0][0]),))
+    return g
+
+
+def with_host_value(owner):
+    return lambda x: x**2 / 2 * host(lambda: owner.data.rows[0][0])
+
+
+def host(function):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct((), float))
+
+
+@pytest.mark.parametrize("wrap", [lambda g: g, lambda g: jax.jit(lambda x: g(x))])
+@pytest.mark.parametrize(
+    "make",
+    [
+        with_jvp,
+        with_vjp,
+        with_symbolic_zeros,
+        with_second_rule,
+        with_host_rule,
+        with_host_pullback,
+        with_host_value,
+    ],
+)
+def test_programs_that_differ_only_in_python_functions(make, wrap):
+    first, second = Model([3, 0]), Model([5, 0])
+    references = [weakref.ref(first), weakref.ref(first.data.rows[0])]
+    assert curvature(wrap(make(first))) == pytest.approx(3)
+    assert curvature(wrap(make(second))) == pytest.approx(5)
+    with compilations() as names:
+        assert curvature(wrap(make(Model([3, 0])))) == pytest.approx(3)
+    assert not names
+    del first
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_eager_derivatives_see_new_data_and_compile_nothing():
+    model = Model([1, 2])
+
+    def total(t):
+        def f(x):
+            return model(x / t) + jnp.sum(jax.nn.relu(-9 - x))
+
+        return jnp.sum(jmfrtr.minimize(f, X0).x)
+
+    assert jax.grad(total)(2.0) == pytest.approx(3)
+    model.data.rows[0][:] = 5, 6
+    with compilations() as names:
+        assert jax.grad(total)(3.0) == pytest.approx(11)
+    assert not names
+
+
+def test_each_call_logs_to_its_own_list_beside_a_progress_bar():
+    logs = [], []
+    with compilations() as names:
+        for log in logs:
+            result = jmfrtr.minimize(
+                Model([1, 2]),
+                X0,
+                callback=lambda x, info, log=log: jax.debug.callback(log.append, info.fun),
+                progress=True,
+            )
+    assert len(logs[0]) == len(logs[1]) == result.nit
+    assert len(names) == 1
+
+
+def test_settings_of_jax_are_told_apart():
+    def f(x):
+        return (x - 0.1) ** 2
+
+    assert jmfrtr.standard_errors(f, 0).dtype == np.float64
+    with jax.enable_x64(False):
+        assert jmfrtr.standard_errors(f, 0).dtype == np.float32
+
+
+def test_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(_compilation, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(_compilation, "_CACHE", type(_compilation._CACHE)())
+    with compilations() as names:
+        for power in (2, 4, 2, 6, 2, 4):
+            curvature(lambda x, power=power: x**power)
+    assert len(names) == 4
+
+
+@pytest.mark.parametrize("finish", [lambda value: value, jax.nn.relu])
+def test_no_tracer_leaks_k2(finish):
+    def solve(y):
+        model = Model([0, 0])
+        model.data.rows[0] = y
+        return jmfrtr.minimize(lambda x: finish(model.loss(x) + 1), X0).x
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.jit(solve), X0).shape == (2,)
+
+
+def test_a_jit_that_is_called_a_million_times_is_read_once():
+    g = jnp.sin
+    for _ in range(20):
+        g = jax.jit(lambda x, g=g: g(g(x)))
+    assert jax.eval_shape(
+        lambda x: jmfrtr.inverse_hessian(lambda x: g(1.0) * x**2, x), 1.0
+    ).shape == (1, 1)
