@@ -11,31 +11,39 @@ from jmfrtr import _checks as checks
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._plumbing.vectors import largest
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, as_args
+from jmfrtr._problem.models import LINEARIZED_MODES
+from jmfrtr._problem.options import Options, as_args, with_bounds_for
 from jmfrtr._problem.problem import make_problem
+from jmfrtr._problem.singularities import without_singular_terms
 from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, join_variables, split_variables
 
 MAX_DENSE_SIZE = 10_000
 
 
-def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = ()) -> Array:
+def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None) -> Array:
     """The dense inverse of the Hessian of `f(x, *args)`, in `ravel_pytree` order.
 
-    All NaN unless the Hessian is positive definite by more than its rounding error.
+    With `bounds`, as for `minimize`, it is taken over the variables that no bound holds, and is
+    zero for the others. NaN unless that Hessian is positive definite by more than its rounding
+    error.
     """
-    return _dense(_inverse_hessian, f, x, args)[0]
+    f, numbers, _, options = traced_likelihood(f, x, args, bounds)
+    return compiled(_inverse_hessian, f, numbers, options)
 
 
-def standard_errors(f: Callable[..., Any], x: Any, args: Any = ()) -> Any:
+def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None) -> Any:
     """The square roots of the diagonal of `inverse_hessian`, shaped like `x`."""
-    return join_variables(*_dense(_standard_errors, f, x, args))
+    f, numbers, others, options = traced_likelihood(f, x, args, bounds)
+    return join_variables(compiled(_standard_errors, f, numbers, options), others)
 
 
-def _dense(
-    routine: Callable[..., Any], f: Callable[..., Any], x: Any, args: Any
-) -> tuple[Any, Any]:
+def traced_likelihood(
+    f: Callable[..., Any], x: Any, args: Any, bounds: Any
+) -> tuple[Program, Any, Any, Options]:
+    """The checked call: f's program, the numbers of x, its other leaves, and the options."""
     checks.function("f", f)
     numbers, others = split_variables(x, "x")
     layout = Layout(numbers)
@@ -46,21 +54,40 @@ def _dense(
         )
     if any(layout.is_complex):
         raise TypeError("`x` has a complex leaf. Write f in its real and imaginary parts.")
-    f, options = trace_functions(f, numbers, others, as_args(args), Options())
-    return compiled(routine, f, numbers, options), others
+    options = with_bounds_for(numbers, Options(bounds=bounds))
+    f, options = trace_functions(f, numbers, others, as_args(args), options)
+    return f, numbers, others, options
 
 
 @keeping_shardings
 def _standard_errors(f: Callable[..., Any], numbers: Any, options: Options) -> Any:
-    return Layout(numbers).unflatten(jnp.sqrt(jnp.diagonal(_inverse(f, numbers, options))))
+    return Layout(numbers).unflatten(diagonal_roots(_inverse(f, numbers, options)))
+
+
+def diagonal_roots(covariance: Array) -> Array:
+    """With a derivative of zero, not NaN, where a variance is zero."""
+    variances = jnp.diagonal(covariance)
+    return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+
+
+def within_a_call(f: Callable[..., Any]) -> Callable[..., Any]:
+    """For use outside any loop, where `compiled` cannot replay a bare `custom_vjp`."""
+    return jax.jit(lambda x: f(x))
 
 
 def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
-    problem = make_problem(f, numbers, options)
+    problem = make_problem(within_a_call(f), numbers, options)
     x = problem.layout.flatten(numbers)
     identity = jnp.eye(x.size, dtype=x.dtype)
     model = problem.model(typical_size(largest(x)), x)
     hessian = lax.map(model.product, identity)
+    held = problem.held(x, model.gradient)
+    free = ~held[:, None] & ~held[None]
+    if problem.box is not None and problem.mode in LINEARIZED_MODES:
+        # An infinite curvature on a bound, as of x^1.5 at 0, spreads NaN through every product.
+        regular = without_singular_terms(model.product, x, problem.objective.constants)
+        hessian = jnp.where(jnp.any(held), lax.map(regular, identity), hessian)
+    hessian = jnp.where(free, hessian, identity)
 
     # On a unit diagonal, the condition number does not depend on the units of the parameters.
     scale = lax.rsqrt(jnp.diagonal(hessian))
@@ -70,10 +97,10 @@ def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
     accuracy = jnp.max(problem.layout.precision()) ** (
         2 / 3 if problem.mode == "differences" else 1
     )
-    trusted = (condition * accuracy < 0.02) & jnp.isfinite(model.value)
-    return jnp.where(
-        trusted, scale[:, None] * (0.5 * inverse + 0.5 * inverse.T) * scale[None], jnp.nan
-    )
+    trusted = condition * accuracy < 0.02
+    inverse = scale[:, None] * (0.5 * inverse + 0.5 * inverse.T) * scale[None]
+    inverse = jnp.where(free, jnp.where(trusted, inverse, jnp.nan), 0)
+    return jnp.where(jnp.isfinite(model.value) & problem.is_valid(), inverse, jnp.nan)
 
 
 _inverse_hessian = keeping_shardings(_inverse)
