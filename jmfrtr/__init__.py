@@ -2,12 +2,16 @@
 
 from jmfrtr._entry.exporting import register_pytrees as _register_pytrees
 from jmfrtr._entry.gltr import gltr
-from jmfrtr._entry.minimize import least_squares, minimize
+from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.multistart import multistart
 from jmfrtr._entry.optimizer import optimizer
 from jmfrtr._entry.pickles import register_first_names as _register_first_names
 from jmfrtr._entry.solver import Solver
 from jmfrtr._entry.uncertainty import inverse_hessian, standard_errors
+from jmfrtr._fitting.curve_fit import curve_fit
+from jmfrtr._fitting.losses import least_squares
+from jmfrtr._fitting.plot import plot_fit
+from jmfrtr._fitting.profile import profile_intervals
 from jmfrtr._method import BTR, FTR, MFRTR, RTR, TUNED, Method
 from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
@@ -28,12 +32,15 @@ __all__ = [
     "Result",
     "Solver",
     "Status",
+    "curve_fit",
     "gltr",
     "inverse_hessian",
     "least_squares",
     "minimize",
     "multistart",
     "optimizer",
+    "plot_fit",
     "plot_history",
+    "profile_intervals",
     "standard_errors",
 ]

@@ -1,0 +1,58 @@
+"""(JᵀJ)⁻¹ for a Jacobian that may not determine every parameter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._problem.models import Model, why_unsupported
+
+NOISE = 30  # how many ε of a column of the Jacobian may be rounding error
+
+
+def jacobian_columns(function: Callable[[Array], Array], x: Array) -> Array:
+    """Jᵀ, by a pass for each parameter, or with a `custom_vjp` by one for each point."""
+
+    def forward(x: Array) -> Model:
+        return Model(x, x, None, lambda v: jax.jvp(function, (x,), (v,))[1])
+
+    if why_unsupported(forward, x) is None:
+        return jax.vmap(forward(x).product)(jnp.eye(x.size, dtype=x.dtype))
+    values, pull = jax.vjp(function, x)
+    points = jnp.arange(values.size)
+    return lax.map(lambda i: pull((points == i).astype(values.dtype))[0], points).T
+
+
+def invert(columns: Array) -> tuple[Array, Array, Array]:
+    """A generalized inverse of JᵀJ, which parameters J leaves undetermined, and the rank of J.
+
+    Modified Gram-Schmidt finds combinations t of the parameters whose images Jt are orthogonal.
+    Forming JᵀJ would square the condition number, and under `vmap` an SVD is a call for each fit.
+    A t with no image is a direction that the data cannot see. It is left out of the inverse, which
+    changes no entry of the parameters that take no part in it.
+    """
+    size, eps = len(columns), float(jnp.finfo(columns.dtype).eps)
+    # With columns of one length, the units of the parameters do not matter.
+    units = jnp.linalg.norm(lax.stop_gradient(columns), axis=1, keepdims=True)
+    units = jnp.where(units == 0, 1, jnp.where(units < jnp.inf, units, jnp.nan))
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Any]:
+        images, directions = carry
+        image, direction = images[k], directions[k]
+        overlaps = jnp.matmul(images, image, precision="highest")
+        shares = direction**2
+        is_unseen = overlaps[k] <= (NOISE * eps) ** 2 * jnp.sum(shares)
+        weight = jnp.where(is_unseen, 0, 1 / jnp.where(is_unseen, 1, overlaps[k]))
+        factors = (weight * overlaps)[:, None]
+        rest = images - factors * image[None], directions - factors * direction[None]
+        involved = is_unseen & (shares > NOISE * eps * jnp.sum(shares))
+        return rest, (jnp.sqrt(jnp.where(is_unseen, 1, weight)) * direction, is_unseen, involved)
+
+    identity = jnp.eye(size, dtype=columns.dtype) + jnp.zeros_like(units)  # varies like J
+    start = columns / units, identity
+    _, (roots, unseen, involved) = lax.scan(eliminate, start, jnp.arange(size))
+    roots = jnp.where(unseen[:, None], 0, roots) / units.T
+    inverse = jnp.matmul(roots.T, roots, precision="highest")
+    return inverse, jnp.any(involved, axis=0), jnp.sum(~unseen, dtype=jnp.int32)
