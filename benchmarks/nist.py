@@ -1,4 +1,7 @@
-"""Digits reached on NIST's 27 nonlinear regressions, from both starts."""
+"""Digits reached on NIST's 27 nonlinear regressions, from both starts.
+
+The rows of `curve_fit` count the digits of the standard deviations, the others of the parameters.
+"""
 
 import functools
 import os
@@ -15,6 +18,7 @@ from benchmarks import runner
 from benchmarks.problems import nist
 
 SOLVERS = ["jmfrtr", "SciPy default", "SciPy tight", "optimistix LM"]
+FITTERS = ["jmfrtr curve_fit", "SciPy curve_fit"]
 
 
 @functools.lru_cache(len(SOLVERS))
@@ -32,19 +36,29 @@ def _solver(name: str, solver: str) -> Callable[[np.ndarray], Any]:
     return lambda b: scipy.optimize.least_squares(functions[0], b, functions[1], **options).x
 
 
+def _deviations(problem: nist.Regression, fitter: str, start: np.ndarray) -> np.ndarray:
+    curve_fit = jmfrtr.curve_fit if fitter == "jmfrtr curve_fit" else scipy.optimize.curve_fit
+    _, covariance = curve_fit(problem.model, problem.predictors, problem.response, start)
+    return np.sqrt(np.diag(covariance))
+
+
 def measure(name: str, task: str) -> runner.Row:
     solver, start = task.split(", start ")
-    _, starts, certified = nist.load(name)
-    error = np.max(
-        np.abs(np.asarray(_solver(name, solver)(starts[int(start) - 1])) / certified - 1)
-    )
+    problem = nist.load(name)
+    b = problem.starts[int(start) - 1]
+    if solver in FITTERS:
+        ratios = _deviations(problem, solver, b) / problem.deviations
+    else:
+        ratios = np.asarray(_solver(name, solver)(b)) / problem.certified
+    error = np.max(np.abs(ratios - 1))
     digits = float(-np.log10(max(error, 1e-11)))  # NIST certifies 11
     return {"status": "solved" if digits >= 6 else "unsolved", "digits": round(digits, 2)}
 
 
 if __name__ == "__main__":
     options = runner.arguments(__doc__, "nist.csv").parse_args()
-    tasks = dict.fromkeys(nist.names(), tuple(f"{s}, start {i}" for s in SOLVERS for i in (1, 2)))
+    runs = tuple(f"{solver}, start {i}" for solver in SOLVERS + FITTERS for i in (1, 2))
+    tasks = dict.fromkeys(nist.names(), runs)
     table = runner.run(measure, tasks, ["digits"], options, workers=os.cpu_count() or 1)
     by_solver = table.digits.groupby(table.solver.str.split(",").str[0])
     print(by_solver.agg(six_digits=lambda d: (d >= 6).sum(), median="median").to_markdown())

@@ -25,6 +25,10 @@ class Regression(NamedTuple):
     residuals: Callable[[Any], Any]
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray  # the certified standard deviations
+    model: Callable[..., Any]  # of the predictors and each parameter
+    predictors: dict[str, np.ndarray]
+    response: np.ndarray
 
 
 def names() -> list[str]:
@@ -48,15 +52,20 @@ def _download() -> None:
 def load(name: str) -> Regression:
     """Each file states its model as `y = ... + e`, in nearly Python's notation."""
     text = (FOLDER / f"{name}.dat").read_text()
-    table = np.array(re.findall(r"^ *b\d+ += +(\S+) +(\S+) +(\S+)", text, re.M), float)
+    table = np.array(re.findall(r"^ *b\d+ += +(\S+) +(\S+) +(\S+) +(\S+)", text, re.M), float)
     header, *rows = text.rsplit("Data:", 1)[1].splitlines()
     data = dict(zip(header.split(), np.loadtxt(rows).T, strict=True))
-    response, model = re.search(r"^ +(y|log\[y\]) += (.*?)\+ +e *$", text, re.M | re.S).groups()
-    formula = " ".join(f"({model}) - {response}".split()).replace("[", "(").replace("]", ")")
+    response, formula = re.search(r"^ +(y|log\[y\]) += (.*?)\+ +e *$", text, re.M | re.S).groups()
+    formula = " ".join(formula.split()).replace("[", "(").replace("]", ")")
     functions = {f: getattr(jnp, f) for f in ("exp", "log", "cos", "sin", "arctan", "pi")}
 
-    def residuals(b: Any) -> Any:
-        parameters = {f"b{i + 1}": b[i] for i in range(len(table))}
-        return eval(formula, {"__builtins__": {}} | functions | data | parameters)
+    y = data.pop("y") if response == "y" else np.log(data.pop("y"))
 
-    return Regression(residuals, table[:, :2].T, table[:, 2])
+    def model(predictors: dict[str, Any], *b: Any) -> Any:
+        parameters = {f"b{i + 1}": value for i, value in enumerate(b)}
+        return eval(formula, {"__builtins__": {}} | functions | predictors | parameters)
+
+    def residuals(b: Any) -> Any:
+        return model(data, *b) - y
+
+    return Regression(residuals, table[:, :2].T, table[:, 2], table[:, 3], model, data, y)
