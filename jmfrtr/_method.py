@@ -40,10 +40,13 @@ class Method:
         extrapolation: The most by which to lengthen Newton steps that keep falling short.
         linear_credit: Hold a step along negative curvature only to the linear part of the model.
         rescale: Equilibrate the variables when the Hessian proves badly scaled.
-        relative_scale: With `rescale`, give each variable a new unit at every point, from its
-            curvature and its size.
+        relative_scale: With `rescale`, give each variable a unit from its curvature and its size,
+            and keep it up to date.
         saddle_probe: The most products spent looking for negative curvature before success is
             reported. 0 does not look.
+        secant: Begin with BFGS steps, several to an iteration, and turn to Hessian products when
+            those are cheaper, and to verify a minimizer.
+        geodesic: In `least_squares`, bend a step that the radius limits along the valley.
     """
 
     weight: float = 0.5
@@ -69,6 +72,8 @@ class Method:
     rescale: bool = False
     relative_scale: bool = False
     saddle_probe: int = 0
+    secant: bool = False
+    geodesic: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("filter_capacity", 0), ("max_lanczos", 1), ("saddle_probe", 0)):
@@ -121,9 +126,16 @@ TUNED = Method(
     linear_credit=True,
     rescale=True,
     saddle_probe=50,
+    secant=True,
+    geodesic=True,
 )
 # For least squares in few parameters. Such models have poles and near-symmetries, so bold steps
 # end in the wrong basin, and JᵀJ is so ill-conditioned that an inexact step misses the valley.
 CAUTIOUS = TUNED.replace(
-    filter_capacity=0, inner_tolerance=0.0, truncation=0.0, long_steps=1.0, relative_scale=True
+    filter_capacity=0,
+    inner_tolerance=0.0,
+    truncation=0.0,
+    long_steps=1.0,
+    relative_scale=True,
+    secant=False,
 )

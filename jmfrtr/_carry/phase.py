@@ -26,7 +26,7 @@ def next_phase(
     is_futile: Array,
     by_rounding: Array,
     probes: Array,
-    escapes: Array,
+    will_escape: Array,
     reprobes: Array,
 ) -> Array:
     """Every transition. `has_step` says that Step 3 proposed one, and the next two judge it."""
@@ -34,7 +34,7 @@ def next_phase(
     for condition, target in (  # a later line overrules an earlier one
         (reprobes, Phase.REPROBE),
         (probes, Phase.PROBE),
-        (escapes, Phase.ESCAPE),
+        (will_escape, Phase.ESCAPE),
         (has_step, Phase.TRIAL),
         (has_step & is_futile, Phase.STUCK),
         (has_step & is_futile & by_rounding, Phase.SETTLED),

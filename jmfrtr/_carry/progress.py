@@ -1,4 +1,7 @@
-"""What a run remembers for the stopping tests. `_stopping/evidence.py` keeps it up to date."""
+"""What a run remembers for the stopping tests. `_stopping/evidence.py` keeps it up to date.
+
+A new field also needs a place in `_entry/stored.py`, or `Solver` forgets it between steps.
+"""
 
 from typing import NamedTuple
 

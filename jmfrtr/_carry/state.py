@@ -41,6 +41,7 @@ class Probe(NamedTuple):
 
     tries_left: Array  # the pending one included
     in_valley: Array  # f seems to slope on along the direction tried
+    is_level: Array  # a long try did not raise f
     holds_bounds: Array  # bounds blocked an earlier direction
 
 
@@ -52,7 +53,7 @@ class State(NamedTuple):
     grad_norm: Array  # without the components that a bound holds
     best: Point
     step: Step
-    predicted: Array  # the decrease that the step is judged against
+    predicted: Array  # the decrease to judge the step against; for the probe, what noise could fake
     workspace: Krylov
     filter: Filter
     ceiling: Array  # f_sup
@@ -88,7 +89,11 @@ class State(NamedTuple):
         return 1.0 if self.units is None else self.units.scale
 
     @property
+    def widest_unit(self) -> Array | float:
+        return 1.0 if self.units is None else jnp.max(self.units.scale)
+
+    @property
     def extent(self) -> Array:
         """The length, in the trust region's units, against which a distance counts as small."""
-        typical = typical_size(self.progress.widest) / jnp.max(self.scale)
+        typical = typical_size(self.progress.widest) / self.widest_unit
         return jnp.maximum(largest(self.point.x / self.scale), typical)

@@ -25,7 +25,7 @@ class Trial(NamedTuple):
 
 class Verdict(NamedTuple):
     accepted: Array
-    moved: Array  # the trial's model is now that of the current point
+    adopted: Array  # the trial's model is now that of the current point
     end_curvature: Array  # sᵀBs at the end of an accepted step
     noisy: Array  # the slopes and curvatures at the two ends do not fit a smooth f
 

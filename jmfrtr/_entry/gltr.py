@@ -87,7 +87,9 @@ def _gltr(
     def solve(start: Array, tolerance: Array, share: Array) -> Solution:
         yes, limit = jnp.bool_(True), jnp.int32(max_lanczos)
         wanted = jnp.any(start != 0)
-        request = Request(radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, share)
+        request = Request(
+            radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, share, fine
+        )
         krylov = empty_krylov(rows, start)
         return krylov_step(Subproblem(start, operator), request, krylov, max_lanczos=max_lanczos)
 

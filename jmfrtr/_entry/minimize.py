@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._iteration.batches import as_runner, solve_with_schedule
 from jmfrtr._iteration.run import Outcome, as_result, first_state, outcome, run
 from jmfrtr._method import CAUTIOUS, TUNED, Method
 from jmfrtr._problem.functions import trace_functions
@@ -17,7 +18,7 @@ from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import Info, Result, with_others
 from jmfrtr._sensitivity.implicit import with_derivatives, without_derivatives
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.sharding import keeping_shardings
+from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import split_variables
 
 MAX_CAUTIOUS_SIZE = 100
@@ -107,10 +108,16 @@ def _call(f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals
 def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: bool) -> Result:
     problem = make_problem(f, numbers, options, residuals=residuals)
 
-    def iterate() -> Outcome:
-        start = first_state(problem, problem.layout.flatten(numbers))
-        bar = iteration_bar() if options.progress else None
-        return outcome(run(problem, start, after_pass=bar))
+    x0 = problem.layout.flatten(numbers)
 
-    end = with_derivatives(problem, without_derivatives(iterate))
+    def iterate() -> Outcome:
+        bar = iteration_bar() if options.progress else None
+        return outcome(run(problem, first_state(problem, x0), after_pass=bar))
+
+    # The members of a `vmap` stay in step if they share a bar, a collective or a mesh.
+    if options.progress or problem.objective.has_collectives or may_be_sharded():
+        end = without_derivatives(iterate)
+    else:
+        end = solve_with_schedule(*as_runner(problem, x0))
+    end = with_derivatives(problem, end)
     return as_result(end, problem.layout, problem.mode_index)

@@ -11,15 +11,16 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jmfrtr import _checks as checks
-from jmfrtr._iteration.batches import default_lanes, run_starts
+from jmfrtr._iteration.batches import as_runner, run_batch
 from jmfrtr._iteration.run import Outcome, as_result
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._problem.functions import trace_functions
+from jmfrtr._problem.objective import frozen
 from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._reporting.bars import starts_bar
 from jmfrtr._result import Result, with_others
-from jmfrtr._sensitivity.implicit import with_derivatives, without_derivatives
+from jmfrtr._sensitivity.implicit import with_derivatives
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.partition import is_traced, partition
 from jmfrtr._tracing.program import Program, is_program
@@ -121,15 +122,17 @@ def _multistart(
             assert bar is not None
             bar(jnp.sum(finished & (first_index + indices < count)))
 
-        def iterate() -> Outcome:
-            rows = jax.vmap(problem.layout.flatten)(starts)
-            at_once = lanes or default_lanes(problem, vary(rows[0], problem.axes))
-            return run_starts(problem, rows, at_once, bar and report)
+        rows = frozen(jax.vmap(problem.layout.flatten)(starts))
+        runner, (_, *common) = as_runner(problem, rows[0])
+        batched = (True, *jax.tree.map(lambda _: False, common))
+        ends = run_batch(
+            runner, (rows, common[0], common[1]), batched, len(rows), lanes, bar and report
+        )
 
         def finish(end: Outcome) -> Result:
             return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)
 
-        return jax.vmap(finish)(without_derivatives(iterate))
+        return jax.vmap(finish)(ends)
 
     if mesh is None:
         runs = solve(starts, (f, options), 0)

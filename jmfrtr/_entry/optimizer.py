@@ -52,7 +52,7 @@ def optimizer(
     for name in _LOOP_OPTIONS:
         if getattr(checked, name):
             raise TypeError(f"`optimizer` has no loop for `{name}`. Read `state.info` in your own.")
-    checked = checked._replace(method=checked.method.replace(rescale=False))
+    checked = checked._replace(method=checked.method.replace(rescale=False, secant=False))
     bound_value_fn = value_fn
 
     def init(params: Any) -> OptimizerState:

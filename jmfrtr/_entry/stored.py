@@ -1,7 +1,8 @@
 """The records that users store, and the way between them and the loop's own `State`.
 
 Their fields, order, shapes and dtypes never change, because Flax and Orbax restore a file into the
-result of `init`, and pickle fills the fields by position. docs/architecture.md says how to add.
+result of `init`, and pickle fills the fields by position. So a new number goes into room that a
+record has to spare, as `to_stored` shows, with a new `FORMAT`. See docs/architecture.md.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jmfrtr._result import Info
 from jmfrtr._steps import interface, lanczos, tridiagonal
 from jmfrtr._stopping.runaway import CONVINCING_STEPS
 
-FORMAT = 2
+FORMAT = 3
 _COUNTS = 64  # `fruitless` and `noisy` stay below this, so their multiples hold a second number
 
 
@@ -40,7 +41,7 @@ class Step(NamedTuple):
 class Tridiagonal(NamedTuple):
     alpha: Array
     beta: Array
-    size: Array
+    size: Array  # negative while `Krylov` holds the memory of secant steps
 
 
 class Krylov(NamedTuple):
@@ -199,5 +200,5 @@ def from_stored(stored: State) -> loop.State:
         region=loop.Region(*stored.region),
         units=stored.scaling and loop.Units(*stored.scaling),
         progress=progress,
-        probe=loop.Probe(stored.pokes, stored.step.interior, watch.cornered),
+        probe=loop.Probe(stored.pokes, stored.step.interior, stored.trying, watch.cornered),
     )

@@ -70,13 +70,8 @@ def diagonal_roots(covariance: Array) -> Array:
     return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 
-def within_a_call(f: Callable[..., Any]) -> Callable[..., Any]:
-    """For use outside any loop, where `compiled` cannot replay a bare `custom_vjp`."""
-    return jax.jit(lambda x: f(x))
-
-
 def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
-    problem = make_problem(within_a_call(f), numbers, options)
+    problem = make_problem(f, numbers, options)
     x = problem.layout.flatten(numbers)
     identity = jnp.eye(x.size, dtype=x.dtype)
     model = problem.model(typical_size(largest(x)), x)

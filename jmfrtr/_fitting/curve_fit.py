@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
 from jmfrtr._entry.multistart import _best
-from jmfrtr._entry.uncertainty import diagonal_roots, within_a_call
+from jmfrtr._entry.uncertainty import diagonal_roots
 from jmfrtr._fitting import losses, parameters
 from jmfrtr._fitting.arrays import is_concrete
 from jmfrtr._fitting.covariance import invert, jacobian_columns
@@ -20,12 +20,16 @@ from jmfrtr._fitting.data import Data, noise_factor, on_device, read_data, with_
 from jmfrtr._fitting.fit import FIXED, FREE, ON_BOUND, UNDETERMINED, Fit
 from jmfrtr._fitting.misfit import Misfit, for_covariance, predict, residuals
 from jmfrtr._method import Method
+from jmfrtr._plumbing.loops import in_blocks_under_vmap
 from jmfrtr._problem.functions import trace_functions
+from jmfrtr._problem.objective import trace
 from jmfrtr._problem.options import Options
 from jmfrtr._result import Result
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.sharding import keeping_shardings
+from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import Layout
+
+BLOCK = 64  # fits whose Jacobians a batch holds at once
 
 _SCIPY_ONLY = {
     "method": "Leave it out: one method serves with and without bounds.",
@@ -182,10 +186,16 @@ def _uncertainty(
     x = layout.flatten(params)
     lower, upper = (-jnp.inf, jnp.inf) if bounds is None else map(layout.flatten, bounds)
     is_free = jnp.broadcast_to(lower < upper, x.shape)
-    linearized = within_a_call(linearized)
-    columns = jacobian_columns(lambda x: linearized(layout.unflatten(x))[0][0], x)
-    weights = linearized(params)[1]
-    inverse, is_open, rank = invert(jnp.where(is_free[:, None], columns * weights[None], 0))
+
+    def inverted() -> tuple[Array, Array, Array]:
+        columns = jacobian_columns(lambda x: linearized(layout.unflatten(x))[0][0], x)
+        weights = linearized(params)[1]
+        return invert(jnp.where(is_free[:, None], columns * weights[None], 0))
+
+    traced = trace(inverted)
+    in_step = traced.has_collectives or may_be_sharded()
+    call = traced.call if in_step else in_blocks_under_vmap(traced.call, BLOCK)
+    inverse, is_open, rank = call(traced.constants)
     is_open &= is_free
     dof = points - rank
 

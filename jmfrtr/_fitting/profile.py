@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._entry.minimize import minimize
-from jmfrtr._entry.uncertainty import traced_likelihood, within_a_call
+from jmfrtr._entry.uncertainty import traced_likelihood
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import largest
 from jmfrtr._problem.bounds import Box, flat_box
@@ -57,7 +57,7 @@ def profile_intervals(
 def _intervals(*arguments: Any) -> tuple[Any, Any]:
     arrays, skeleton = partition(arguments)
     f, numbers, options, sigmas = skeleton.fill(lax.stop_gradient(arrays))
-    problem = make_problem(within_a_call(f), numbers, options)
+    problem = make_problem(f, numbers, options)
     layout = problem.layout
     x, sigmas = layout.flatten(numbers), sigmas.astype(layout.dtype)
     everywhere = Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))

@@ -9,9 +9,10 @@ from jmfrtr._carry.state import State
 from jmfrtr._carry.trial import Trial, Verdict
 from jmfrtr._method import Method
 from jmfrtr._plumbing.hints import computed_once, in_few_kernels
-from jmfrtr._plumbing.loops import over_lanes, vary
+from jmfrtr._plumbing.loops import in_lane, over_lanes, vary
 from jmfrtr._plumbing.vectors import dot, select
 from jmfrtr._problem.problem import Problem
+from jmfrtr._steps.secant_step import holds_secant_memory
 from jmfrtr._stopping.evidence import is_noisy
 
 
@@ -21,15 +22,15 @@ def is_under_ceiling(state: State, trial: Trial, slack: Array) -> Array:
 
 
 def accept_or_reject(
-    problem: Problem, state: State, trial: Trial, ratio: Array, allowed: Array, escapes: Array
+    problem: Problem, state: State, trial: Trial, ratio: Array, allowed: Array, escaped: Array
 ) -> tuple[State, Verdict]:
     """Decide, and update the filter and f_sup. An escape from a saddle counts as nonconvex."""
     method, nonconvex, fun = problem.method, state.step.nonconvex, trial.point.fun
     gradient = problem.projected(trial.point.x, trial.point.jac)
     by_filter = allowed & ~nonconvex & filters.accepts(state.filter, gradient, method)
-    accepted = computed_once(by_filter | (allowed & (ratio >= method.eta)) | escapes)
+    accepted = computed_once(by_filter | (allowed & (ratio >= method.eta)) | escaped)
     adds = computed_once(by_filter & (method.always_add | (ratio < method.eta1)))
-    resets = (accepted & nonconvex) | escapes
+    resets = (accepted & nonconvex) | escaped
     filter_ = filters.add(state.filter, gradient, trial.grad_norm, method, adds)
     ceiling = jnp.where(state.is_in(Phase.START), _first_ceiling(method, fun), state.ceiling)
     state = state._replace(
@@ -48,23 +49,26 @@ def _verdict(problem: Problem, state: State, trial: Trial, accepted: Array) -> V
     def curvature_along(s: Array) -> Array:
         return dot(s, trial.model.product(s))
 
+    measures = accepted & ~holds_secant_memory(state.workspace)
     end_curvature = lax.cond(
-        over_lanes(accepted),
+        over_lanes(measures),
         lambda: in_few_kernels(curvature_along, state.step.vector, is_body=True),
-        lambda: vary(jnp.zeros_like(trial.end_slope), problem.axes),
+        lambda: vary(jnp.full_like(trial.end_slope, jnp.inf), problem.axes),
     )
-    moved = accepted | ~(state.is_iteration | state.is_probing)
+    end_curvature = jnp.where(in_lane(measures), end_curvature, jnp.inf)
+    adopted = accepted | ~(state.is_iteration | state.is_probing)
     return Verdict(
-        accepted, moved, end_curvature, is_noisy(state.step, trial.end_slope, end_curvature)
+        accepted, adopted, end_curvature, is_noisy(state.step, trial.end_slope, end_curvature)
     )
 
 
 def move(state: State, trial: Trial, verdict: Verdict) -> State:
     """Go to x_{k+1}, and count the work."""
     return state._replace(
-        point=select(verdict.moved, trial.point, state.point),
-        grad_norm=jnp.where(verdict.moved, trial.grad_norm, state.grad_norm),
+        point=select(verdict.adopted, trial.point, state.point),
+        grad_norm=jnp.where(verdict.adopted, trial.grad_norm, state.grad_norm),
         nit=state.nit + state.is_iteration.astype(jnp.int32),
         nfev=state.nfev + 1,
-        nhev=state.nhev + verdict.accepted.astype(jnp.int32),
+        nhev=state.nhev
+        + (verdict.accepted & ~holds_secant_memory(state.workspace)).astype(jnp.int32),
     )

@@ -1,8 +1,8 @@
-"""Ways to run many starts through the one iteration."""
+"""Many runs through the one iteration, for `multistart` and for `vmap`."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,18 @@ from jax import Array, lax
 
 from jmfrtr._carry.state import State
 from jmfrtr._iteration.algorithm import advance
-from jmfrtr._iteration.run import Outcome, first_state, outcome, run
+from jmfrtr._iteration.run import Outcome, first_state, outcome, repeat
 from jmfrtr._plumbing.hints import fits_one_kernel, in_few_kernels
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.loops import vary, while_loop
 from jmfrtr._plumbing.vectors import select
+from jmfrtr._problem.objective import frozen, trace
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.lanczos import basis_rows
 
-# Told which starts have just finished: their indices, and a mask.
+# Told which members have just finished: their indices, and a mask.
 Report = Callable[[Array, Array], None]
+# All the arrays of a run: x0, what its first state is made from, and what a pass reads.
+Inputs = tuple[Array, list[Any], list[Any]]
 
 CPU_LANES = 128
 CPU_LARGEST_BATCHED = 16
@@ -26,60 +29,119 @@ CPU_MOST_WORK_BATCHED = 2500
 ACCELERATOR_ENTRIES = 2**27
 
 
-def default_lanes(problem: Problem, x: Array) -> int:
-    """On a CPU, lanes pay only where launching a kernel costs more than its arithmetic."""
-    n = problem.layout.size
-    if jax.default_backend() == "cpu":
-        is_tiny = n <= CPU_LARGEST_BATCHED and problem.objective.work <= CPU_MOST_WORK_BATCHED
-        return CPU_LANES if is_tiny and not _product_fits_one_kernel(problem, x) else 1
+class Runner(NamedTuple):
+    """A problem as functions of its arrays, which may differ between the members of a batch."""
+
+    begin: Callable[[Inputs], State]
+    advance: Callable[[Inputs, State], State]
+    cpu_lanes: int
+    accelerator_lanes: int
+
+    def solve(self, inputs: Inputs) -> Outcome:
+        return outcome(repeat(functools.partial(self.advance, inputs), self.begin(inputs)))
+
+
+def as_runner(problem: Problem, x0: Array) -> tuple[Runner, Inputs]:
+    """The inputs are held constant, so that differentiating a solution unrolls no loop."""
+    begin = trace(functools.partial(first_state, problem), x0)
+    one_pass = trace(functools.partial(advance, problem), begin.output)
+    # On a CPU, lanes pay only where launching a kernel costs more than its arithmetic.
+    n, x = problem.layout.size, vary(x0, problem.axes)
+    is_tiny = n <= CPU_LARGEST_BATCHED and problem.objective.work <= CPU_MOST_WORK_BATCHED
     entries_per_lane = n * (basis_rows(n, problem.method.max_lanczos) + 64)
-    return max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16))
+    entries_per_lane += problem.objective.work // 8  # roughly, what autodiff keeps of f
+    begin_call, pass_call = begin.call, one_pass.call  # and not the constants, which are tracers
+    runner = Runner(
+        begin=lambda inputs: begin_call(inputs[1], inputs[0]),
+        advance=lambda inputs, state: pass_call(inputs[2], state),
+        cpu_lanes=CPU_LANES if is_tiny and not fits_one_kernel(problem.objective, x) else 1,
+        accelerator_lanes=max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16)),
+    )
+    return runner, frozen((x0, begin.constants, one_pass.constants))
 
 
-def _product_fits_one_kernel(problem: Problem, x: Array) -> bool:
-    fits = False
+def solve_with_schedule(runner: Runner, inputs: Inputs) -> Outcome:
+    """One run. Under `vmap` runs are scheduled, where JAX would make all wait for the slowest."""
 
-    def examine(x: Array) -> None:
-        nonlocal fits
-        fits = fits_one_kernel(problem.model(jnp.ones((), x.dtype), x).product, x)
+    @jax.custom_batching.custom_vmap
+    def solve(inputs: Inputs) -> Outcome:
+        return in_few_kernels(runner.solve, inputs)
 
-    jax.eval_shape(examine, x)  # apart from the program, where f's side effects would count
-    return fits
+    @solve.def_vmap
+    def solve_many(count: int, batched: list[Any], inputs: Inputs) -> tuple[Outcome, Any]:
+        if not any(jax.tree.leaves(batched)):  # as under `jacfwd`, where only the tangents are
+            end = solve(inputs)
+            return end, jax.tree.map(lambda _: False, end)
+        ends = run_batch(runner, inputs, batched[0], count)
+        return ends, jax.tree.map(lambda _: True, ends)
+
+    return solve(inputs)
 
 
-def run_starts(problem: Problem, starts: Array, lanes: int, report: Report | None) -> Outcome:
-    lanes = min(lanes, len(starts))
-    if lanes == 1:
-        return _one_by_one(problem, starts, report)
-    return _refilling(problem, starts, lanes, report)
+def run_batch(
+    runner: Runner,
+    inputs: Inputs,
+    batched: Any,
+    count: int,
+    lanes: int | None = None,
+    report: Report | None = None,
+) -> Outcome:
+    """`batched` says which of the inputs have a row for each member."""
+    axes = jax.tree.map(lambda has_rows: 0 if has_rows else None, batched)
+    if not isinstance(count, int) or count == 0:  # symbolic in an export, or nothing to schedule
+        return jax.vmap(runner.solve, (axes,))(inputs)
+
+    def members(indices: Array) -> Inputs:
+        def pick(has_rows: bool, array: Array) -> Array:
+            return jnp.asarray(array).at[indices].get(mode="clip") if has_rows else array
+
+        return jax.tree.map(pick, batched, inputs)
+
+    def in_lanes(lanes: int) -> Outcome:
+        if (lanes := min(lanes, count)) == 1:
+            return in_few_kernels(lambda: _one_by_one(runner, members, count, report))
+        return in_few_kernels(lambda: _refilling(runner, members, axes, count, lanes, report))
+
+    if lanes is not None:
+        return in_lanes(lanes)
+    return lax.platform_dependent(
+        cpu=lambda: in_lanes(runner.cpu_lanes), default=lambda: in_lanes(runner.accelerator_lanes)
+    )
 
 
-def _one_by_one(problem: Problem, starts: Array, report: Report | None) -> Outcome:
-    def solve(numbered: tuple[Array, Array]) -> Outcome:
-        index, x0 = numbered
-        end = run(problem, first_state(problem, x0))
+def _one_by_one(
+    runner: Runner, members: Callable[[Array], Inputs], count: int, report: Report | None
+) -> Outcome:
+    def solve(index: Array) -> Outcome:
+        end = runner.solve(members(index))
         if report is not None:
-            report(index, ~end.is_running)
-        return outcome(end)
+            report(index, end.nfev > 0)
+        return end
 
-    numbered = jnp.arange(len(starts), dtype=jnp.int32), starts
-    return lax.map(lambda start: in_few_kernels(solve, start, is_body=True), numbered)
+    indices = jnp.arange(count, dtype=jnp.int32)
+    return lax.map(lambda index: in_few_kernels(solve, index, is_body=True), indices)
 
 
 class _Pool(NamedTuple):
     states: State
-    indices: Array  # of the start in each lane; past the last start in an idle lane
+    indices: Array  # of the member in each lane; past the last one in an idle lane
     issued: Array
     outcomes: Outcome
 
 
-def _refilling(problem: Problem, starts: Array, lanes: int, report: Report | None) -> Outcome:
-    """All lanes take a pass together, and a lane that has finished takes the next start."""
-    count = len(starts)
+def _refilling(
+    runner: Runner,
+    members: Callable[[Array], Inputs],
+    axes: Any,
+    count: int,
+    lanes: int,
+    report: Report | None,
+) -> Outcome:
+    """All lanes take a pass together, and a lane that has finished takes the next member."""
 
-    def restart(old: State, x0: Array, where: Array) -> State:
+    def restart(inputs: Inputs, old: State, where: Array) -> State:
         # The large buffers are masked or overwritten before use, so they need no clearing.
-        new = first_state(problem, x0)
+        new = runner.begin(inputs)
         new = new._replace(
             workspace=new.workspace._replace(basis=old.workspace.basis),
             filter=new.filter._replace(entries=old.filter.entries),
@@ -87,7 +149,7 @@ def _refilling(problem: Problem, starts: Array, lanes: int, report: Report | Non
         return select(where, new, old)
 
     def one_pass(pool: _Pool) -> _Pool:
-        states = jax.vmap(functools.partial(advance, problem))(pool.states)
+        states = jax.vmap(runner.advance, (axes, 0))(members(pool.indices), pool.states)
         finished = ~states.is_running & (pool.indices < count)
         if report is not None:
             report(pool.indices, finished)
@@ -99,13 +161,15 @@ def _refilling(problem: Problem, starts: Array, lanes: int, report: Report | Non
         )
         turn = jnp.cumsum(finished, dtype=jnp.int32)
         indices = jnp.where(finished, pool.issued + turn - 1, pool.indices)
-        next_starts = starts.at[indices].get(mode="clip")
-        states = jax.vmap(restart)(states, next_starts, finished & (indices < count))
+        states = jax.vmap(restart, (axes, 0, 0))(
+            members(indices), states, finished & (indices < count)
+        )
         return _Pool(states, indices, pool.issued + turn[-1], outcomes)
 
-    states = jax.vmap(functools.partial(first_state, problem))(starts[:lanes])
+    indices = jnp.arange(lanes, dtype=jnp.int32)
+    states = jax.vmap(runner.begin, (axes,), axis_size=lanes)(members(indices))
     outcomes = jax.tree.map(
         lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), jax.vmap(outcome)(states)
     )
-    pool = _Pool(states, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes), outcomes)
+    pool = _Pool(states, indices, jnp.int32(lanes), outcomes)
     return while_loop(lambda pool: jnp.any(pool.indices < count), one_pass, pool).outcomes

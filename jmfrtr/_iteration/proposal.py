@@ -5,21 +5,31 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.state import State
+from jmfrtr._carry.trial import resolution
 from jmfrtr._plumbing.vectors import LinearMap, pseudo_random, select
 from jmfrtr._problem.bounds import Box
+from jmfrtr._problem.models import residual_bending
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.choice import step_method
 from jmfrtr._steps.interface import Request, Solution, Subproblem
 from jmfrtr._steps.lanczos import Operator
+from jmfrtr._steps.secant_step import holds_secant_memory
 from jmfrtr._stopping.probe import least_curvature_request
+
+
+def can_retry(problem: Problem, state: State) -> Array:
+    """Whether, after a rejected trial, the workspace serves a smaller radius."""
+    reusable = step_method(problem).reuses_model & ~holds_secant_memory(state.workspace)
+    return state.is_running & state.is_in(Phase.TRIAL) & reusable
 
 
 def solve_subproblem(
     problem: Problem, state: State, product: LinearMap, request: Request, stationary: Array
 ) -> Solution:
     """At a `stationary` point, the same call finds the least curvature for the probe."""
-    (x, _, jac, _), scale = state.point, state.scale
+    (x, fun, jac, _), scale = state.point, state.scale
     searches = stationary & (problem.method.saddle_probe > 0)
     request = request._replace(wanted=request.wanted | searches)
     request = select(searches, least_curvature_request(request, problem.method, x), request)
@@ -34,6 +44,15 @@ def solve_subproblem(
         held = problem.held(x, jac) | (searches & state.probe.holds_bounds & problem.box.touches(x))
         gradient = jnp.where(held, 0, gradient)
         box = Box(*(jnp.where(held, 0, (bound - x) / scale) for bound in problem.box))
-    subproblem = Subproblem(gradient, operator, box)
+
+    def evaluate(s: Array) -> tuple[Array, Array]:
+        model = problem.model(jnp.ones((), x.dtype), x + s)  # secant steps are not scaled
+        return (model.value - fun).astype(x.dtype), model.gradient
+
+    def bending(v: Array) -> Array:
+        assert problem.residuals is not None
+        return scale * residual_bending(problem.residuals, x, scale * v)
+
+    subproblem = Subproblem(gradient, operator, box, evaluate, resolution(fun, x), bending)
     solution = step_method(problem).solve(subproblem, request, state.workspace)
     return solution._replace(step=solution.step._replace(vector=scale * solution.step.vector))

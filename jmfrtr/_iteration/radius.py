@@ -31,7 +31,7 @@ def weighted_ratio(
 
 
 def next_region(
-    method: Method, state: State, accepted: Array, rating: Array, escapes: Array
+    method: Method, state: State, accepted: Array, rating: Array, escaped: Array
 ) -> Region:
     """(2.8), and the shrinking after a rejected step."""
     radius, length = state.region.radius, length_to_scale(method, state)
@@ -41,5 +41,5 @@ def next_region(
     limits = jnp.finfo(radius.dtype)
     radius = jnp.clip(radius, limits.tiny, float(limits.max) / (4 * method.long_steps))
     region = Region(radius, next_reach(method, state, accepted, rating))
-    region = select(escapes, Region(AFTER_ESCAPE * state.step.norm, jnp.ones_like(radius)), region)
+    region = select(escaped, Region(AFTER_ESCAPE * state.step.norm, jnp.ones_like(radius)), region)
     return select(state.is_iteration, region, state.region)

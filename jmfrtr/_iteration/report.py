@@ -12,7 +12,7 @@ from jmfrtr._result import Info, Status
 
 
 def report(problem: Problem, state: State, accepted: Array, ratio: Array, weighted: Array) -> State:
-    """Call this while the state still has the iteration's own radius."""
+    """Call this before Step 2. The callback may end the run, and later rules read `info`."""
     is_long = ~state.workspace.nonconvex & (problem.box is None)
     radius = jnp.where(is_long, state.region.convex_radius, state.region.radius)
     info = Info(

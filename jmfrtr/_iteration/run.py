@@ -49,7 +49,7 @@ def first_state(problem: Problem, x0: Array) -> State:
         region=first_region(problem, x),
         units=first_units(problem, x),
         progress=no_progress(x, fun),
-        probe=Probe(none, no, no),
+        probe=Probe(none, no, no, no),
         status=jnp.int32(RUNNING),
         nit=none,
         nfev=none,
@@ -69,15 +69,21 @@ def run(
 ) -> State:
     """Advance until the run ends, or `until` holds."""
 
+    def one_pass(state: State) -> State:
+        state = advance(problem, state)
+        return state if after_pass is None else after_pass(problem, state)
+
+    return repeat(one_pass, state, until)
+
+
+def repeat(
+    one_pass: Callable[[State], State], state: State, until: Callable[[State], Array] | None = None
+) -> State:
     def goes_on(state: State) -> Array:
         # The count is never negative. Given a test of one scalar alone, XLA would spend a fifth
         # of its compile time looking for a trip count.
         running = state.is_running & (state.nfev >= 0)
         return running if until is None else running & ~until(state)
-
-    def one_pass(state: State) -> State:
-        state = advance(problem, state)
-        return state if after_pass is None else after_pass(problem, state)
 
     return while_loop(goes_on, one_pass, state)
 

@@ -1,5 +1,6 @@
 """Loops that stay cheap under `vmap` and well typed under `shard_map`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._plumbing.hints import in_few_kernels
-from jmfrtr._plumbing.vectors import Tree
+from jmfrtr._plumbing.hints import in_few_kernels, is_shaped_for_cpu
+from jmfrtr._plumbing.vectors import Tree, select
 
 
 @jax.custom_batching.custom_vmap
@@ -42,6 +43,31 @@ def _in_lane_rule(size: int, batched: list[bool], live: Array) -> tuple[Array, b
     return live if batched[0] else in_lane(live), batched[0]
 
 
+def in_blocks_under_vmap(
+    function: Callable[[list[Any]], Tree], block: int
+) -> Callable[[list[Any]], Tree]:
+    """The same function, whose working memory under `vmap` is that of `block` members."""
+    blocked = jax.custom_batching.custom_vmap(function)
+
+    @blocked.def_vmap
+    def in_blocks(size: int, batched: list[Any], arrays: list[Any]) -> tuple[Tree, Any]:
+        def member(index: Array) -> Tree:
+            pairs = zip(arrays, batched[0], strict=True)
+            return function([array[index] if has_rows else array for array, has_rows in pairs])
+
+        indices = jnp.arange(size)
+        is_long = isinstance(size, int) and size > block
+        results = (
+            lax.map(member, indices, batch_size=block) if is_long else jax.vmap(member)(indices)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    # `custom_vmap` has no transpose, so derivatives take the plain function.
+    differentiable = jax.custom_jvp(lambda arrays: blocked(arrays))
+    differentiable.defjvp(functools.partial(jax.jvp, function))
+    return differentiable
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The mesh axes of an enclosing `shard_map` along which any leaf differs."""
     types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
@@ -64,3 +90,31 @@ def while_loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], s
         return in_few_kernels(lambda carry: vary(body(carry), axes), carry, is_body=True)
 
     return lax.while_loop(condition, step, vary(start, axes))
+
+
+def by_platform(
+    on_cpu: Callable[[Tree], Tree], otherwise: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """Whichever suits the platform that the program is lowered for."""
+    if is_shaped_for_cpu():
+        return on_cpu(start)
+    start = vary(start, varying_axes(start))
+    return lax.platform_dependent(start, cpu=on_cpu, default=otherwise)
+
+
+def short_loop(
+    limit: int, condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """A loop of at most `limit` trips.
+
+    An accelerator always makes that many, since each test would wait for a copy to the host.
+    """
+    axes = varying_axes(start)
+
+    def masked_trip(carry: Tree, _: None) -> tuple[Tree, None]:
+        return select(condition(carry), vary(body(carry), axes), carry), None
+
+    def all_trips(start: Tree) -> Tree:
+        return lax.scan(masked_trip, start, length=limit)[0]
+
+    return by_platform(lambda start: while_loop(condition, body, start), all_trips, start)

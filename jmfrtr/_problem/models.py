@@ -11,11 +11,12 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 from jmfrtr._plumbing.replay import all_jaxprs
-from jmfrtr._plumbing.vectors import LinearMap, dot, largest, nonzero
+from jmfrtr._plumbing.vectors import LinearMap, dot, largest, matmul, nonzero
 
 EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
 NAMED_MODES = (*EXACT_MODES, "differences")
 LINEARIZED_MODES = (*EXACT_MODES[:2], "gauss-newton")  # their products read stored derivatives
+MAX_FUSED_JACOBIAN = 4000  # entries; so small a product is not worth a call of the library
 
 # x ↦ (value, aux), on flat vectors.
 Function = Callable[[Array], tuple[Array, Any]]
@@ -33,7 +34,7 @@ class Model(NamedTuple):
     gradient: Array
     aux: Any
     product: LinearMap
-    hessian: LinearMap | None = None  # the true Hessian's product, where B is only a part of it
+    push: LinearMap | None = None  # v ↦ Jv, where B = JᵀJ
 
 
 def forward_over_reverse(function: Function, x: Array) -> Model:
@@ -105,19 +106,32 @@ def gauss_newton(residuals: Function, x: Array) -> Model:
     """The model of ½‖r‖² with B = JᵀJ."""
     r, push, aux = jax.linearize(residuals, x, has_aux=True)
     pull = jax.linear_transpose(push, x)
-    return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push(v))[0])
+    return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push(v))[0], push)
 
 
-def gauss_newton_with_hessian(residuals: Function, x: Array) -> Model:
-    """The same, with the true Hessian beside it, from one evaluation."""
+def second_derivative(residuals: Function, x: Array, v: Array) -> tuple[Array, Array]:
+    """r, and its second derivative r_vv along v."""
 
-    def gradient_of(x: Array) -> tuple[Array, Any]:
-        r, push, aux = jax.linearize(residuals, x, has_aux=True)
-        return jax.linear_transpose(push, x)(r)[0], (r, push, aux)
+    def along_v(x: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: residuals(x)[0], (x,), (v,))
 
-    gradient, hessian, (r, push, aux) = jax.linearize(gradient_of, x, has_aux=True)
-    pull = jax.linear_transpose(push, x)
-    return Model(0.5 * dot(r, r), gradient, aux, lambda v: pull(push(v))[0], hessian)
+    (r, _), (_, second) = jax.jvp(along_v, (x,), (v,))
+    return r, jnp.where(jnp.isfinite(second), second, 0)
+
+
+def residual_bending(residuals: Function, x: Array, v: Array) -> Array:
+    """Jᵀr_vv."""
+    return jax.vjp(lambda x: residuals(x)[0], x)[1](second_derivative(residuals, x, v)[1])[0]
+
+
+def with_formed_matrix(push: LinearMap, like: Array) -> LinearMap:
+    """v ↦ JᵀJv, from J formed once."""
+    columns = jax.vmap(push)(jnp.eye(like.size, dtype=like.dtype)).astype(like.dtype)
+    if columns.size <= MAX_FUSED_JACOBIAN:
+        matrix = jnp.sum(columns[:, None] * columns[None], -1)
+    else:
+        matrix = matmul(columns, columns.T)
+    return lambda v: jnp.sum(matrix * v[None], 1)
 
 
 def gauss_newton_in_reverse(residuals: Function, x: Array) -> Model:
@@ -149,7 +163,7 @@ def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | No
 
     def use(x: Array) -> tuple[Array, Array]:
         model = build(x)
-        return model.gradient, model.product(x) + (model.hessian(x) if model.hessian else 0)
+        return model.gradient, model.product(x)
 
     try:
         jaxpr = jax.make_jaxpr(use)(x).jaxpr

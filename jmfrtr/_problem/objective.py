@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jmfrtr._plumbing.vectors import dot
+from jmfrtr._plumbing.vectors import Tree, dot
 from jmfrtr._tracing.partition import is_traced
 from jmfrtr._tracing.variables import Layout, hide_static, split_variables
 
@@ -24,22 +24,32 @@ class Traced:
     constants: list[Any]
     output: Any  # shapes and dtypes
     work: int  # a rough count of the arithmetic in one call
+    has_collectives: bool  # over a named axis, as `psum` is
 
     def __call__(self, *arguments: Array) -> Any:
         return self.call(self.constants, *arguments)
 
 
-def trace(function: Callable[..., Any], *arguments: Array) -> Traced:
+def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     """Like `jax.closure_convert`, which leaves integer and `vmap` tracers in the closure."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # From JAX 0.12 on a jaxpr holds its constants, which may be tracers, until it is rebuilt.
     jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
     structure = jax.tree.structure(output)
 
-    def call(constants: list[Any], *arguments: Array) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *arguments))
+    def call(constants: list[Any], *arguments: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, results)
 
-    return Traced(call, list(closed.consts), output, _work(jaxpr))
+    has_collectives = any(hasattr(effect, "name") for effect in jaxpr.effects)
+    return Traced(call, list(closed.consts), output, _work(jaxpr), has_collectives)
+
+
+def frozen(tree: Tree) -> Tree:
+    """The same arrays, with no derivative."""
+    return jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
+    )
 
 
 def _work(jaxpr: Jaxpr) -> int:

@@ -20,6 +20,10 @@ from jmfrtr._problem.singularities import without_singular_terms
 from jmfrtr._result import MODES, Info
 from jmfrtr._tracing.variables import Layout
 
+# A step makes about as many products as there are parameters, each dearer than a column of J.
+MAX_FORMED = 32
+MAX_JACOBIAN = 2**25  # entries
+
 
 class Problem(NamedTuple):
     layout: Layout
@@ -27,6 +31,8 @@ class Problem(NamedTuple):
     model: Callable[[Array, Array], Model]  # of the typical size of a variable, and x
     mode: str
     is_fit: bool  # f is half a sum of squares
+    residuals: Traced | None  # of a Gauss-Newton model, if they have second derivatives
+    forms_jacobian: bool
     precondition: Traced | None  # (x, v) ↦ M⁻¹v
     box: Box | None
     method: Method
@@ -44,12 +50,12 @@ class Problem(NamedTuple):
     def fast_model(self, typical_size: Array, x: Array) -> Model:
         """The model, with its products made ready for many uses."""
         model = self.model(typical_size, x)
-        product, hessian = model.product, model.hessian
-        if self.mode in derivatives.LINEARIZED_MODES:
-            data = self.objective.constants
-            product = without_singular_terms(product, x, data)
-            hessian = hessian and without_singular_terms(hessian, x, data)
-        return model._replace(product=laid_out(product, x), hessian=hessian)
+        if self.mode not in derivatives.LINEARIZED_MODES:
+            return model._replace(product=laid_out(model.product, x))
+        regular = functools.partial(without_singular_terms, like=x, data=self.objective.constants)
+        if model.push is not None and self.forms_jacobian:
+            return model._replace(product=derivatives.with_formed_matrix(regular(model.push), x))
+        return model._replace(product=laid_out(regular(model.product), x))
 
     def feasible(self, x: Array) -> Array:
         """The nearest point at which f may be evaluated."""
@@ -112,8 +118,9 @@ def make_problem(
 
     candidates = _candidate_models(objective, flat_map("hessian"), layout, box)
     if residuals:
-        candidates = _gauss_newton_models(function, options.method) + candidates
+        candidates = _gauss_newton_models(function) + candidates
     mode, model = _choose(candidates, options.hessian, x)
+    is_curved = mode == "gauss-newton" and _has_second_derivative(function, x)
     callback = options.callback
     return Problem(
         layout=layout,
@@ -121,6 +128,8 @@ def make_problem(
         model=model,
         mode=mode,
         is_fit=residuals,
+        residuals=function if is_curved else None,
+        forms_jacobian=residuals and _is_worth_forming(function, x),
         precondition=flat_map("preconditioner"),
         box=box,
         method=options.method,
@@ -154,14 +163,23 @@ def _candidate_models(
     return [*map(exact, derivatives.EXACT_MODES), *map(approximate, gradients)]
 
 
-def _gauss_newton_models(residuals: Traced, method: Method) -> list[_Candidate]:
-    def candidate(build: Callable[[Traced, Array], Model]) -> _Candidate:
-        return "gauss-newton", lambda size, x: build(residuals, x)
+def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:
+    return [
+        ("gauss-newton", lambda size, x: derivatives.gauss_newton(residuals, x)),
+        ("gauss-newton", lambda size, x: derivatives.gauss_newton_in_reverse(residuals, x)),
+    ]
 
-    builders = [derivatives.gauss_newton, derivatives.gauss_newton_in_reverse]
-    if method.relative_scale:
-        builders.insert(0, derivatives.gauss_newton_with_hessian)
-    return list(map(candidate, builders))
+
+def _has_second_derivative(residuals: Traced, x: Array) -> bool:
+    def probe(x: Array) -> Model:
+        return Model(x, x, None, functools.partial(derivatives.residual_bending, residuals, x))
+
+    return derivatives.why_unsupported(probe, x) is None
+
+
+def _is_worth_forming(residuals: Traced, x: Array) -> bool:
+    count = residuals.output[0].size  # symbolic, in an export
+    return x.size <= MAX_FORMED and isinstance(count, int) and count * x.size <= MAX_JACOBIAN
 
 
 def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+from jax.sharding import get_abstract_mesh
 
 from jmfrtr._plumbing.vectors import LinearMap
 
@@ -28,10 +29,12 @@ def without_singular_terms(product: LinearMap, like: Array, data: list[Any]) -> 
     def regular(variable: Var, array: Any) -> Any:
         if id(array) in fixed or not isinstance(array, jax.core.Tracer):
             return array
-        if variable in roles.factors:
-            return jnp.where(jnp.isfinite(array), array, 0)
-        if variable in roles.divisors:
-            return jnp.where(jnp.abs(array) > 0, array, jnp.inf)
+        mesh = jax.typeof(array).sharding.mesh  # f may have run under other axis types than we do
+        with jax.sharding.use_abstract_mesh(get_abstract_mesh() if mesh.empty else mesh):
+            if variable in roles.factors:
+                return jnp.where(jnp.isfinite(array), array, 0)
+            if variable in roles.divisors:
+                return jnp.where(jnp.abs(array) > 0, array, jnp.inf)
         return array
 
     constants = list(map(regular, closed.jaxpr.constvars, closed.consts))

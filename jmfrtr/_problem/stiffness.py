@@ -27,9 +27,13 @@ class Survey(NamedTuple):
 
 
 def exact_survey(
-    product: LinearMap, hessian: LinearMap | None, scale: Array, errors: Array, where: Array
+    product: LinearMap,
+    omitted: Callable[[Array], Array] | None,
+    scale: Array,
+    errors: Array,
+    where: Array,
 ) -> Survey:
-    """If `product` leaves out a part of the `hessian`, the size of that part counts as curvature.
+    """`omitted` gives the curvature along v that B leaves out, whose size then counts too.
 
     So in a fit, a parameter that enters linearly may move far while the others wait.
     """
@@ -38,10 +42,9 @@ def exact_survey(
         j, roots, coupling, noise = carry
         is_own = jnp.arange(scale.size, dtype=jnp.int32) == j
         v = jnp.where(is_own, scale, 0)
-        column = scale * product(v)
-        sizes = _size(column)
-        own = sizes if hessian is None else sizes + _size(scale * hessian(v) - column)
-        root = jnp.sqrt(jnp.sum(jnp.where(is_own, own, 0)))
+        sizes = _size(scale * product(v))
+        own = jnp.sum(jnp.where(is_own, sizes, 0))
+        root = jnp.sqrt(own if omitted is None else own + _size(omitted(v)))
         coupling = jnp.maximum(coupling, jnp.where(root > 0, sizes / nonzero(root), 0))
         noise += sizes * jnp.sum(jnp.where(is_own, errors / scale, 0))
         return j + 1, jnp.where(is_own, root, roots), coupling, noise

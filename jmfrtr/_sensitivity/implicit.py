@@ -20,7 +20,7 @@ from jmfrtr._plumbing.loops import varying_axes
 from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
-from jmfrtr._problem.objective import trace
+from jmfrtr._problem.objective import frozen, trace
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
@@ -33,13 +33,9 @@ MAX_DENSE_SIZE = 500
 _Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
 
 
-def _frozen(arrays: list[Any]) -> list[Any]:
-    return [lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in arrays]
-
-
 def _held_constant(compute: Callable[[], Tree]) -> Tree:
     traced = trace(compute)
-    return traced.call(_frozen(traced.constants))
+    return traced.call(frozen(traced.constants))
 
 
 def without_derivatives(compute: Callable[[], Tree]) -> Tree:
@@ -77,7 +73,7 @@ def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
         end.status == int(Status.CONVERGED),
         problem.objective.constants,
         problem.box,
-        _frozen(precondition.constants) if precondition else [],
+        frozen(precondition.constants) if precondition else [],
     )
     return end._replace(point=point)
 

@@ -83,7 +83,7 @@ def box_step(
     on_face: Callable[[Subproblem, Request, Krylov], Solution],
 ) -> Solution:
     """The direction of least curvature, if that is requested, is not held to the box."""
-    gradient, operator, box = subproblem
+    gradient, operator, box, *_ = subproblem
     assert box is not None
     probing, unbound = request.gradient_share > 0, box.lower < box.upper
     downhill = -gradient

@@ -4,12 +4,43 @@ import functools
 
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.box_step import box_step
+from jmfrtr._steps.geodesic import geodesic_step
 from jmfrtr._steps.interface import StepMethod
 from jmfrtr._steps.krylov_step import krylov_step
+from jmfrtr._steps.lanczos import basis_rows
+from jmfrtr._steps.secant_memory import DENSE, LEAST_ROWS, LIMITED
+from jmfrtr._steps.secant_step import secant_step
+
+FEW_VARIABLES = 8
+COSTLY = 10**5  # operations in f
+MAX_DENSE = 64  # beyond this, pairs over a learnt diagonal are cheaper and no slower to learn
+
+
+def takes_secant_steps(problem: Problem) -> bool:
+    """Not where the user, or the form of f, has given us a better model than BFGS would learn."""
+    n, method = problem.layout.size, problem.method
+    plain = problem.box is None and problem.precondition is None and problem.layout.is_uniform()
+    has_room = basis_rows(n, method.max_lanczos) >= min(n, LEAST_ROWS)
+    # The default stop ends with Newton's steps anyway. For a few cheap variables they cost little
+    # more from the start, and end in fewer degenerate valleys.
+    pays = problem.gtol is not None or n > FEW_VARIABLES or problem.objective.work > COSTLY
+    return (
+        method.secant
+        and pays
+        and plain
+        and has_room
+        and problem.mode not in ("function", "gauss-newton")
+    )
 
 
 def step_method(problem: Problem) -> StepMethod:
     solve = functools.partial(krylov_step, max_lanczos=problem.method.max_lanczos)
+    if takes_secant_steps(problem):
+        n = problem.layout.size
+        form = DENSE if n <= min(MAX_DENSE, problem.method.max_lanczos) else LIMITED
+        solve = functools.partial(secant_step, form=form, otherwise=solve)
+    if problem.residuals is not None and problem.method.geodesic and problem.box is None:
+        solve = functools.partial(geodesic_step, velocity=solve)
     if problem.box is None:
         return StepMethod(solve, reuses_model=True)
     # A smaller radius changes which bounds the step reaches.

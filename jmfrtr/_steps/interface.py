@@ -20,6 +20,10 @@ class Subproblem(NamedTuple):
     gradient: Array
     operator: Operator
     box: Box | None = None
+    # f itself: s ↦ (f(s) - f(0), g(s)), and the least change in it that is more than rounding.
+    evaluate: Callable[[Array], tuple[Array, Array]] | None = None
+    resolution: Array | float = 0.0
+    bending: Callable[[Array], Array] | None = None  # in a fit, v ↦ Jᵀr_vv
 
 
 class Request(NamedTuple):
@@ -34,8 +38,9 @@ class Request(NamedTuple):
     new_model: Array  # if not, the model is the last call's, and the operator must not be used
     wanted: Array  # if not, do no work and leave the workspace as it is
     # If positive, the gradient counts as this share of ‖B‖Δ. So small a gradient makes the step
-    # follow the least curvature.
+    # follow the least curvature, as the probe needs. A method may hand that on to `krylov_step`.
     gradient_share: Array
+    secant_until: Array  # the norm of the gradient down to which secant steps may be taken
 
 
 class Step(NamedTuple):
@@ -72,9 +77,12 @@ def no_step(like: Array) -> Step:
 
 class Solution(NamedTuple):
     step: Step
-    workspace: Krylov  # handed back in the next call; the stop reads its `matrix_norm`
+    # The method's buffers, handed back in the next call. Outside it, only their shape counts, and
+    # `matrix_norm` and `nonconvex`: an estimate of ‖B‖ or 0, and whether B is indefinite.
+    workspace: Krylov
     multiplier: Array
     products: Array
+    evaluations: Array | int = 0
 
 
 class StepMethod(NamedTuple):

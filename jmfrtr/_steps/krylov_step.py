@@ -30,7 +30,7 @@ def krylov_step(
     subproblem: Subproblem, request: Request, krylov: Krylov, *, max_lanczos: int
 ) -> Solution:
     """It ignores the box. `max_lanczos` is a bound on `request.max_products` known at tracing."""
-    gradient, operator, _ = subproblem
+    gradient, operator = subproblem.gradient, subproblem.operator
     rows = len(krylov.basis)
     continues = not lanczos.is_complete(krylov) and max_lanczos > rows
     progress = _grow_space(operator, gradient, krylov, request)

@@ -1,13 +1,13 @@
 """The Lanczos process, in the inner product of a preconditioner if there is one."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._plumbing.hints import computed_once
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.loops import by_platform, while_loop
 from jmfrtr._plumbing.vectors import (
     LinearMap,
     dot,
@@ -111,10 +111,8 @@ def _orthogonalised(v: Array, basis: Array, dual_basis: Array, k: Array) -> Arra
 
     A CPU takes the rows in blocks, to skip those not yet in use. A GPU is better off with one.
     """
-    in_blocks = jax.default_backend() == "cpu" and len(basis) > 2 * BLOCK_ROWS
-    count = BLOCK_ROWS if in_blocks else len(basis)
 
-    def without_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def without_block(count: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first, v = jnp.minimum(carry[0], len(basis) - count), carry[1]
         rows, duals = (
             lax.dynamic_slice_in_dim(whole, first, count, allow_negative_indices=False)
@@ -123,10 +121,13 @@ def _orthogonalised(v: Array, basis: Array, dual_basis: Array, k: Array) -> Arra
         in_use = first + jnp.arange(count, dtype=jnp.int32) <= k
         return first + count, v - matmul(jnp.where(in_use, matmul(rows, v), 0), duals)
 
-    start = jnp.int32(0), v
-    if not in_blocks:
-        return without_block(start)[1]
-    return while_loop(lambda carry: carry[0] <= k, without_block, start)[1]
+    def in_blocks(start: tuple[Array, Array]) -> tuple[Array, Array]:
+        return while_loop(lambda c: c[0] <= k, functools.partial(without_block, BLOCK_ROWS), start)
+
+    start, at_once = (jnp.int32(0), v), functools.partial(without_block, len(basis))
+    return (
+        by_platform(in_blocks, at_once, start) if len(basis) > 2 * BLOCK_ROWS else at_once(start)
+    )[1]
 
 
 def begin(

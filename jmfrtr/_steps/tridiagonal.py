@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._plumbing.loops import in_lane, over_lanes, while_loop
+from jmfrtr._plumbing.loops import in_lane, over_lanes, short_loop, while_loop
 from jmfrtr._plumbing.vectors import epsilon, row, select, with_row
 
 MAX_NEWTON_STEPS = 60
@@ -113,7 +113,9 @@ def factorize(matrix: Tridiagonal, multiplier: Array, factors: Factors) -> Facto
         return i + 1, add_row(factors, i, shifted, row(matrix.beta, i), live)
 
     start = jnp.int32(0), factors._replace(sweep=no_rows(matrix.alpha).sweep)
-    return while_loop(lambda carry: over_lanes(is_live(carry)), eliminate, start)[1]
+    return short_loop(
+        matrix.alpha.size, lambda carry: over_lanes(is_live(carry)), eliminate, start
+    )[1]
 
 
 class _Search(NamedTuple):
@@ -183,4 +185,26 @@ def back_substitute(matrix: Tridiagonal, pivots: Array, right: Array) -> Array:
         return i - 1, entry, with_row(solution, i, entry)
 
     start = over_lanes(matrix.size) - 1, jnp.zeros((), right.dtype), jnp.zeros_like(right)
-    return while_loop(lambda carry: carry[0] >= 0, substitute, start)[2]
+    return short_loop(right.size, lambda carry: carry[0] >= 0, substitute, start)[2]
+
+
+def solve(matrix: Tridiagonal, multiplier: Array, right: Array) -> Array:
+    """(T + λI)⁻¹·`right`, for a positive definite matrix."""
+
+    def eliminate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        i, factor, beta, above, pivots, reduced = carry
+        pivot = row(matrix.alpha, i) + multiplier - factor * beta
+        entry, beta = row(right, i) + factor * above, row(matrix.beta, i)
+        return (
+            i + 1,
+            beta / pivot,
+            beta,
+            entry,
+            with_row(pivots, i, pivot),
+            with_row(reduced, i, entry),
+        )
+
+    zero, size = jnp.zeros_like(multiplier), over_lanes(matrix.size)
+    start: tuple[Array, ...] = jnp.int32(0), zero, zero, zero, jnp.ones_like(right), right
+    *_, pivots, reduced = short_loop(right.size, lambda carry: carry[0] < size, eliminate, start)
+    return back_substitute(matrix, pivots, reduced)

@@ -7,8 +7,8 @@ from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._carry.state import State
 from jmfrtr._carry.trial import resolution
-from jmfrtr._plumbing.vectors import epsilon, masked
-from jmfrtr._problem.models import Model
+from jmfrtr._plumbing.vectors import dot, epsilon, masked
+from jmfrtr._problem.models import Model, second_derivative
 from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.stiffness import Survey, exact_survey, sampled_survey
 from jmfrtr._stopping.runaway import is_on_a_tail
@@ -24,8 +24,16 @@ def survey_variables(problem: Problem, state: State, model: Model, where: Array)
     scale, held = state.scale * jnp.ones_like(x), problem.held(x, state.point.jac)
     error = jnp.maximum(min(epsilon(x) ** 0.5, LOOSEST_ERROR), 2 * problem.layout.precision())
     errors = jnp.where(held, 0, jnp.abs(x) * error)
+
+    def omitted(v: Array) -> Array:
+        assert problem.residuals is not None
+        return dot(*second_derivative(problem.residuals, x, v)).astype(x.dtype)
+
     if x.size <= (MAX_EXACT_IN_FITS if problem.method.relative_scale else MAX_EXACT):
-        return exact_survey(model.product, model.hessian, scale, errors, where)
+        counts_omitted = problem.residuals is not None and problem.method.relative_scale
+        return exact_survey(
+            model.product, omitted if counts_omitted else None, scale, errors, where
+        )
     product = masked(model.product, ~held)
     if state.units is None:  # the survey serves only the stop, and can end once that is content
         return sampled_survey(
@@ -37,9 +45,9 @@ def survey_variables(problem: Problem, state: State, model: Model, where: Array)
 def is_at_rest(problem: Problem, state: State, survey: Survey) -> Array:
     """Whether no variable, moved alone, could lower f by more than rounding explains."""
     (x, fun, jac, _), progress = state.point, state.progress
-    typical = state.scale / jnp.max(state.scale) * typical_size(progress.widest)
+    typical = state.scale / state.widest_unit * typical_size(progress.widest)
     near_zero = jnp.where(state.is_in(Phase.SETTLED), ZERO * epsilon(x) * typical, 0)
-    too_flat = survey.stiffness * (jnp.sqrt(resolution(fun, x)) + survey.stiffness * near_zero)
     runs_away = is_on_a_tail(progress) & (jnp.arange(x.size, dtype=jnp.int32) == progress.leader)
-    allowed = jnp.maximum(survey.noise, jnp.where(runs_away, 0, too_flat))
+    unseen = jnp.where(runs_away, 0, jnp.sqrt(resolution(fun, x)))
+    allowed = jnp.maximum(survey.noise, survey.stiffness * (unseen + survey.stiffness * near_zero))
     return jnp.all(jnp.abs(problem.projected(x, jac)) <= allowed)

@@ -16,34 +16,34 @@ from jmfrtr._result import Status
 from jmfrtr._steps.interface import Step
 from jmfrtr._stopping.at_rest import is_at_rest
 from jmfrtr._stopping.probe import Plan
-from jmfrtr._stopping.runaway import is_on_a_tail, is_still_falling, nears_overflow
+from jmfrtr._stopping.runaway import CERTAIN_STEPS, is_on_a_tail, is_still_falling, nears_overflow
 
 MAX_FAILURES = 40  # by then rejections have shrunk the radius 10²⁴-fold
 MAX_NOISY = 3  # where the gradient is small enough to be rounding error
 
 
 class Finding(NamedTuple):
-    """About the current point. It is neither stationary nor stuck unless its model is new."""
+    """About the current point. The first two hold only where its model is new."""
 
     stationary: Array
-    stuck: Array  # it is not, and no step helps
+    gives_up: Array  # it is not, and no step helps
     still_falling: Array
 
 
 def status_at_once(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> Array:
     """The endings that the evaluation alone decides."""
     overflows = verdict.accepted & nears_overflow(state.progress, trial.point.fun)
-    invalid = verdict.moved & ~verdict.accepted & ~(trial.finite & problem.is_valid())
+    invalid = verdict.adopted & ~verdict.accepted & ~(trial.finite & problem.is_valid())
     status = jnp.where(overflows, int(Status.UNBOUNDED), state.status)
     return jnp.where(invalid, int(Status.NONFINITE), status)
 
 
 def examine_point(
-    problem: Problem, state: State, survey: Survey | None, new_model: Array, restarts: Array
+    problem: Problem, state: State, survey: Survey | None, new_model: Array, rescales: Array
 ) -> tuple[State, Finding]:
-    """The test of Step 1. A run that `restarts` gets another chance in the new units."""
+    """The test of Step 1. A run that `rescales` gets another chance in the new units."""
     progress, falling = state.progress, is_still_falling(problem, state)
-    futile = new_model & state.is_in(Phase.SETTLED, Phase.STUCK) & ~restarts
+    futile = new_model & state.is_in(Phase.SETTLED, Phase.STUCK) & ~rescales
     if problem.gtol is not None:
         # Just off a saddle the gradient is still small.
         on_the_way = progress.left_saddle & ~futile & (state.nit < problem.maxiter)
@@ -107,11 +107,14 @@ def final_status(
 ) -> Array:
     """The status after the pass. It `iterates` if another trial step is due."""
     on_a_tail = is_on_a_tail(state.progress)
-    # A tail is flat. Where the probe had no doubt about the curvature, the tail was left behind.
-    refuted = plan.refuted | (on_a_tail & state.is_probing & (problem.gtol is None))
+    # A tail is level. If f rises on both sides, as under a weak penalty, it was left behind.
+    refuted = plan.refuted | (on_a_tail & plan.probe.is_level)
+    refuted |= (state.progress.tail_steps >= CERTAIN_STEPS) & (problem.gtol is None)
     failure = jnp.where(
         on_a_tail | finding.still_falling, int(Status.UNBOUNDED), int(Status.STALLED)
     )
     status = jnp.where(iterates & (state.nit >= problem.maxiter), int(Status.MAXITER), state.status)
     status = jnp.where(plan.finished, int(Status.CONVERGED), status)
-    return jnp.where(finding.stuck | (plan.finished & refuted), failure, status).astype(jnp.int32)
+    return jnp.where(finding.gives_up | (plan.finished & refuted), failure, status).astype(
+        jnp.int32
+    )

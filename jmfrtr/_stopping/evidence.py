@@ -24,7 +24,7 @@ def is_noisy(step: Step, end_slope: Array, end_curvature: Array) -> Array:
     return ~(mismatch <= jnp.maximum(spread, SLOPE_ERROR * jnp.abs(step.slope)))
 
 
-def remember(state: State, trial: Trial, verdict: Verdict, ratio: Array, escapes: Array) -> State:
+def remember(state: State, trial: Trial, verdict: Verdict, ratio: Array, escaped: Array) -> State:
     """Count the pass as progress, as a failure, or as neither. Call this before x moves."""
     old, accepted, starting = (
         note_tail(state, trial, verdict),
@@ -33,24 +33,24 @@ def remember(state: State, trial: Trial, verdict: Verdict, ratio: Array, escapes
     )
     x, fun = trial.point.x, trial.point.fun
     gain = (state.best.fun - fun).astype(x.dtype)
-    is_best = starting | (trial.finite & ((gain > 0) | (verdict.moved & (gain == 0))))
+    is_best = starting | (trial.finite & ((gain > 0) | (verdict.adopted & (gain == 0))))
     as_predicted = ~verdict.noisy & (jnp.abs(ratio - 1) < 0.5)
     falls = (as_predicted & (trial.by_values > trial.noise)) | (gain > trial.noise)
-    grad_norm = jnp.where(verdict.moved, trial.grad_norm, state.grad_norm)
-    advances = starting | escapes | (accepted & falls) | (grad_norm < NEW_LOW * old.least_gradient)
+    grad_norm = jnp.where(verdict.adopted, trial.grad_norm, state.grad_norm)
+    advances = starting | escaped | (accepted & falls) | (grad_norm < NEW_LOW * old.least_gradient)
     noisy = state.is_iteration & jnp.where(accepted, verdict.noisy, state.predicted <= trial.noise)
     fails = noisy | (state.is_iteration & ~accepted)
     progress = old._replace(
-        widest=jnp.where(verdict.moved, jnp.maximum(old.widest, largest(x)), old.widest),
+        widest=jnp.where(verdict.adopted, jnp.maximum(old.widest, largest(x)), old.widest),
         first_value=jnp.where(starting, fun, old.first_value),
         first_gradient=jnp.where(starting, grad_norm, old.first_gradient),
         least_gradient=jnp.where(advances, grad_norm, old.least_gradient),
         failures=jnp.where(advances, 0, old.failures + fails.astype(jnp.int32)),
         noisy=jnp.where(advances, 0, old.noisy + noisy.astype(jnp.int32)),
-        left_saddle=escapes | (old.left_saddle & ~(accepted & state.step.interior)),
+        left_saddle=escaped | (old.left_saddle & ~(accepted & state.step.interior)),
     )
     return state._replace(
         best=select(is_best, trial.point, state.best),
         progress=progress,
-        probe=state.probe._replace(holds_bounds=state.probe.holds_bounds & ~escapes),
+        probe=state.probe._replace(holds_bounds=state.probe.holds_bounds & ~escaped),
     )

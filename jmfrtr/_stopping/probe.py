@@ -33,7 +33,8 @@ class Plan(NamedTuple):
     probe: Probe
     step: Step
     noise: Array  # the decrease along the step that rounding in the gradient could fake
-    restarts: Array  # bounds blocked the tries, so another direction is due
+    escapes: Array  # the last try found a lower point, and is repeated as an iteration
+    reprobes: Array  # bounds blocked the tries, so another direction is due
     finished: Array  # it found no lower point
     refuted: Array  # but the curvature or the slope says that there is one
 
@@ -53,6 +54,7 @@ def least_curvature_request(request: Request, method: Method, x: Array) -> Reque
         truncation=0 * one,
         max_products=jnp.minimum(method.saddle_probe, method.max_lanczos).astype(jnp.int32),
         gradient_share=one * epsilon(x) ** 0.5,
+        secant_until=one * jnp.inf,
     )
 
 
@@ -71,13 +73,12 @@ def plan_tries(
     state: State,
     trial: Trial,
     found: Solution,
-    *,
     begins: Array,
     continues: Array,
-    repeats: Array,
+    found_lower: Array,
 ) -> Plan:
     """The first try along the direction `found`, the next after a failure, or the last again."""
-    x, old = state.point.x, state.probe
+    x, old, repeats = state.point.x, state.probe, continues & found_lower
     gradient = problem.projected(x, problem.finite(state.point.jac))
     steepness, size = norm(state.scale * gradient), found.workspace.matrix_norm
     searched = begins & (problem.method.saddle_probe > 0)
@@ -91,7 +92,7 @@ def plan_tries(
     slant = step.norm / widest
     first = FIRST_LENGTH * state.extent / widest
     if problem.radius is not None:
-        within = problem.radius / nonzero(step.norm * jnp.max(state.scale))
+        within = problem.radius / nonzero(step.norm * state.widest_unit)
         first = jnp.where(state.nit == 0, jnp.minimum(first, within), first)
     factor = jnp.where(repeats, 1.0, jnp.where(tries % 2 == 0, -SHRINK, -1.0)).astype(x.dtype)
     step = step.scaled(computed_once(jnp.where(searched, first, factor)))
@@ -102,18 +103,19 @@ def plan_tries(
     step = step._replace(slope=dot(gradient, step.vector))
     noise = 16 * epsilon(x) * size * step.norm * (slant * state.extent)
 
-    in_valley = refuted = restarts = jnp.bool_(False)
+    in_valley = is_level = refuted = reprobes = jnp.bool_(False)
     if problem.gtol is None:
         in_valley = jnp.where(searched, _slopes_on(state, step, size, steepness), old.in_valley)
         dismissed = continues & ~repeats & ~state.step.nonconvex & _is_no_valley(state, trial)
         tries = jnp.where(searched & in_valley, ALL_TRIES, jnp.where(dismissed, 0, tries))
+        is_level = continues & (old.is_level | _is_level(state, trial))
         refuted = continues & (state.step.nonconvex | (in_valley & ~dismissed))
     if problem.box is not None:  # the direction may lead out of the box on both sides
         blocked = jnp.any(problem.box.touches(x) & (state.step.vector != 0))
-        restarts = continues & (tries == 0) & blocked & ~old.holds_bounds
-    probe = Probe(tries.astype(jnp.int32), in_valley, old.holds_bounds | restarts)
-    finished = (begins | continues) & (tries == 0) & ~restarts
-    return Plan(probe, step, noise, restarts, finished, refuted)
+        reprobes = continues & (tries == 0) & blocked & ~old.holds_bounds
+    probe = Probe(tries.astype(jnp.int32), in_valley, is_level, old.holds_bounds | reprobes)
+    finished = (begins | continues) & (tries == 0) & ~reprobes
+    return Plan(probe, step, noise, repeats, reprobes, finished, refuted)
 
 
 def _tries_needed(
@@ -127,7 +129,7 @@ def _tries_needed(
     flat |= ~found.step.interior
     if problem.gtol is not None:
         # A symmetry of f, such as a rotation, shows a curvature of about ‖g‖/‖x‖ near a minimizer.
-        slack = steepness / jnp.maximum(state.extent, 1 / jnp.max(state.scale))
+        slack = steepness / jnp.maximum(state.extent, 1 / state.widest_unit)
         negative, flat = least < -small * size - slack, flat & (state.grad_norm == 0)
     tries = jnp.where(negative, ALL_TRIES, jnp.where(flat, FEW_TRIES, 0))
     return negative, jnp.where(found.step.norm > 0, tries, 0)
@@ -154,6 +156,12 @@ def _slopes_on(state: State, step: Step, size: Array, steepness: Array) -> Array
     gain = slope * (slope / nonzero(jnp.maximum(2 * bend, slope)))
     # A promise of more than f itself comes from a minimum of zero that is all but reached.
     return (gain > noise) & (gain < value)
+
+
+def _is_level(state: State, trial: Trial) -> Array:
+    """Whether the last try was a long one, and raised f by no more than rounding could."""
+    is_long = state.step.norm > 0.5 * FIRST_LENGTH * state.extent
+    return is_long & (-trial.by_values <= trial.noise + state.predicted)
 
 
 def _is_no_valley(state: State, trial: Trial) -> Array:

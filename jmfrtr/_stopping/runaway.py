@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._carry.progress import Progress
+from jmfrtr._carry.progress import Progress, typical_size
 from jmfrtr._carry.state import State
 from jmfrtr._carry.trial import Trial, Verdict, resolution
 from jmfrtr._plumbing.vectors import dot, largest, nonzero
 from jmfrtr._problem.problem import Problem
 
 CONVINCING_STEPS = 3  # fewer occur by chance, as where the terms of a hinge loss drop out
+CERTAIN_STEPS = 12  # where f itself underflows, any try seems to raise it
 MOST_STEPS = 16  # so that three steps towards a minimizer outweigh any tail before them
 LEAST_SHRINKAGE = 0.1  # 1/(p - 1), for the flattest minimizer tᵖ that is told from a tail
 
@@ -26,10 +27,12 @@ def note_tail(state: State, trial: Trial, verdict: Verdict) -> Progress:
     on_a_tail = verdict.accepted & ~verdict.noisy & (jnp.max(growth) > 0.1 * largest(step.vector))
     on_a_tail &= (end_curvature > 0) & (end_curvature < 0.8 * step.curvature)
     on_a_tail &= (before > 0) & (after > 0.1 * before) & (before - after < LEAST_SHRINKAGE)
+    # Noise about a minimizer at zero can look the same.
+    on_a_tail &= largest(trial.point.x) > 0.01 * typical_size(old.widest)
     plunges = state.is_iteration & (trial.point.fun == -jnp.inf)
 
     fall = trial.by_values
-    falls = verdict.accepted & (fall > trial.noise + resolution(0 * trial.point.fun, fall))
+    falls = verdict.accepted & (fall > 100 * trial.noise + resolution(0 * trial.point.fun, fall))
     falls &= (trial.by_gradients > 0.5 * fall) & (trial.by_gradients < 2 * fall)
     # A step may lower f by settling other variables, while the leader goes on as before.
     fading = trial.point.jac[old.leader] / nonzero(state.point.jac[old.leader])
@@ -47,10 +50,17 @@ def is_on_a_tail(progress: Progress) -> Array:
     return progress.tail_steps >= CONVINCING_STEPS
 
 
+def needs_evidence(progress: Progress) -> Array:
+    """Whether a tail is suspected, which longer steps would leave before that is certain."""
+    return (progress.tail_steps > 0) & (progress.tail_steps < 2 * CONVINCING_STEPS)
+
+
 def nears_overflow(progress: Progress, fun: Array) -> Array:
     far = min(1e50, 1e-3 * float(jnp.finfo(progress.widest.dtype).max) ** 0.5)
     deep = -0.25 * float(jnp.finfo(fun.dtype).max)
-    return (progress.widest / far > jnp.maximum(progress.start_size, 1)) | (fun < deep)
+    return (progress.widest / far > jnp.maximum(progress.start_size, 1)) | (
+        fun - jnp.minimum(progress.first_value, 0) < deep
+    )
 
 
 def is_still_falling(problem: Problem, state: State) -> Array:

@@ -46,7 +46,7 @@ class Switchboard:
 
 def _is_ours(callback: Any) -> bool:
     """As the progress bar's is."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     return any(Path(code.co_filename).is_relative_to(package) for code in code_of(callback))
 
 

@@ -33,6 +33,12 @@ def mesh_of(tree: Any) -> Any:
     return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
+def may_be_sharded() -> bool:
+    """Whether the compiler may spread an array of this trace over devices."""
+    mesh = get_abstract_mesh()
+    return jax.device_count() > 1 if mesh.empty else not mesh.are_all_axes_manual
+
+
 def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """Put new arrays on the explicit mesh of these, unless the user has set one."""
     mesh = mesh_of(tree)

@@ -1,1 +1,1 @@
-"""The rules that `TUNED` adds to the paper. Each is inert at the paper's value of its field."""
+"""The rules that we add to the paper. A field of `Method` turns on each, or the default stop."""

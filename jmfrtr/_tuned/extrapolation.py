@@ -9,6 +9,7 @@ from jmfrtr._plumbing.hints import computed_once
 from jmfrtr._plumbing.vectors import nonzero, norm
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.interface import Step
+from jmfrtr._stopping.runaway import needs_evidence
 
 
 def lengthen(
@@ -31,6 +32,8 @@ def lengthen(
     applies = where & verdict.accepted & convex & (after > 0) & (multiplicity > 1)
     # The last step may have fallen short only because x cannot hold it.
     applies &= ~(verdict.noisy & (state.progress.at_floor | (not problem.layout.is_uniform())))
+    if problem.gtol is None:
+        applies &= ~needs_evidence(state.progress)
     extra = computed_once(jnp.where(applies & (longest <= state.region.convex_radius), extra, 0))
     vector = computed_once(newton.vector + extra * last.vector)
     bend = jnp.where(extra > 0, extra * verdict.end_curvature - 2 * trial.end_slope, 0)

@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.state import State
 from jmfrtr._plumbing.vectors import epsilon, nonzero
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.interface import Request
 from jmfrtr._steps.lanczos import is_complete
+from jmfrtr._steps.secant_step import holds_secant_memory
 
 SMALL_SPACE = 48  # tuned on the paper's problems
 
@@ -26,7 +28,17 @@ def step_request(
         new_model=new_model,
         wanted=wanted,
         gradient_share=jnp.zeros_like(tolerance),
+        secant_until=_secant_target(problem, state),
     )
+
+
+def _secant_target(problem: Problem, state: State) -> Array:
+    """The default stop leaves the last digits to Newton's steps, which it can judge."""
+    first = state.progress.first_gradient
+    target = epsilon(first) ** 0.25 * first if problem.gtol is None else problem.gtol
+    goes_on = state.is_in(Phase.TRIAL) & state.info.accepted & holds_secant_memory(state.workspace)
+    in_own_units = jnp.any(state.scale != 1)
+    return jnp.where((state.is_in(Phase.START) | goes_on) & ~in_own_units, target, jnp.inf)
 
 
 def _worth_of_inexactness(state: State) -> float:

@@ -18,7 +18,9 @@ MAX_SIZE = 2**15  # beyond this, the scale's memory traffic would slow every pro
 MAX_CHANGES = 8  # at a kink the curvature never settles
 INTERVAL = 20  # iterations between checks, which keeps their products a small share
 MIXED_START = 100  # entries of x0 this far apart suggest that the variables have units of their own
+# Both were chosen on NIST's regressions.
 MOST_STRETCH = 10.0  # a time stamp is far larger than the distance over which it matters
+FIRST_SHARE_IN_FITS = 0.25
 
 
 def first_units(problem: Problem, x: Array) -> Units | None:
@@ -29,8 +31,12 @@ def first_units(problem: Problem, x: Array) -> Units | None:
 
 def is_check_due(problem: Problem, state: State) -> Array:
     """Before a run ends, when it is slow and stiff, and at a start of mixed sizes."""
-    if state.units is None or problem.method.relative_scale:
-        return jnp.bool_(state.units is not None)
+    if state.units is None:
+        return jnp.bool_(False)
+    if problem.method.relative_scale:
+        # Units hardly matter to a step within the radius, and last while no variable changes much.
+        changed = jnp.any(jnp.abs(state.step.vector) > 0.5 * jnp.abs(state.point.x))
+        return ~state.step.interior | changed
     (_, checked_at, changes), x = state.units, state.point.x
     stiff = jnp.abs(state.step.unit_curvature) < epsilon(x) ** 0.5 * state.workspace.matrix_norm
     due = state.is_iteration & stiff & (state.nit >= checked_at + INTERVAL)
@@ -52,13 +58,17 @@ def calls_for_restart(
     """Whether the units are so wrong that what the run has learnt in them is void."""
     if survey is None or state.units is None or problem.method.relative_scale:
         return jnp.bool_(False)
-    # The curvature at the start seldom lasts, so there only a wide spread counts.
-    wide = spread_exceeds(survey.stiffness * state.scale, SAMPLED_ALIKE)
-    return checks & survey.uneven & (wide | ~state.is_in(Phase.START))
+    # The curvature at the start seldom lasts, so there it counts only if the sizes in x0 agree.
+    x, known = state.point.x, (state.point.x != 0) & (survey.stiffness > 0)
+    scatter = [
+        jnp.var(jnp.log(nonzero(jnp.abs(v))), where=known) for v in (x, x * survey.stiffness)
+    ]
+    agree = spread_exceeds(survey.stiffness, SAMPLED_ALIKE) & (scatter[1] < 0.5 * scatter[0])
+    return checks & survey.uneven & (agree | ~state.is_in(Phase.START) | (state.grad_norm == 0))
 
 
 def change_units(
-    problem: Problem, state: State, survey: Survey | None, checks: Array, restarts: Array
+    problem: Problem, state: State, survey: Survey | None, checks: Array, rescales: Array
 ) -> State:
     if survey is None or state.units is None:
         return state
@@ -68,7 +78,7 @@ def change_units(
     if problem.method.relative_scale:
         length = jnp.sqrt(2 * state.point.fun).astype(x.dtype) if problem.is_fit else newton_length
         scale = jnp.clip(jnp.abs(x) / nonzero(length), scale, MOST_STRETCH * scale)
-        first = FIRST_SHARE * length if problem.radius is None else radius / largest(scale)
+        first = FIRST_SHARE_IN_FITS * length if problem.radius is None else radius / largest(scale)
         return state._replace(
             region=state.region._replace(
                 radius=jnp.where(checks & starting, nonzero(first), radius)
@@ -84,11 +94,11 @@ def change_units(
         progress=_forgetting_failures(state.progress),
     )
     units = Units(
-        jnp.where(restarts, scale, old),
+        jnp.where(rescales, scale, old),
         jnp.where(checks, state.nit, checked_at),
-        changes + restarts.astype(jnp.int32),
+        changes + rescales.astype(jnp.int32),
     )
-    return select(restarts, restarted, state)._replace(units=units)
+    return select(rescales, restarted, state)._replace(units=units)
 
 
 def _forgetting_failures(progress: Progress) -> Progress:

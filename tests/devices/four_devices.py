@@ -130,6 +130,15 @@ def test_vmap_over_sharded_data_that_f_closes_over(mesh):
     np.testing.assert_allclose(jax.vmap(solve)(sharded(TARGETS, mesh)), np.log(TARGETS), atol=1e-14)
 
 
+def test_vmap_of_a_fit_that_closes_over_sharded_data(mesh):
+    def solve(t):
+        return jmfrtr.least_squares(lambda x: jnp.exp(x) - t, np.zeros(4)).x
+
+    x = jax.jit(jax.vmap(solve))(sharded(TARGETS, mesh))
+    assert x.sharding.is_equivalent_to(sharded(TARGETS, mesh).sharding, 2)
+    np.testing.assert_allclose(x, np.log(TARGETS), atol=1e-14)
+
+
 def test_only_the_preconditioner_is_on_the_mesh(mesh):
     t = sharded(TARGETS, mesh)
     result = jmfrtr.minimize(

@@ -1,5 +1,6 @@
 """Gradients and products with entries that are not finite."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,6 +46,16 @@ def test_a_gradient_of_nan_on_a_bound_neither_stops_nor_traps_j5(start, pull, mi
     result = jmfrtr.minimize(f, np.array(start, float), pull, bounds=(0, None))
     assert result.success
     np.testing.assert_allclose(result.x, minimizer)
+
+
+def test_an_empty_bin_does_not_spoil_the_derivative_of_another():
+    def solve(count):
+        counts = jnp.stack([0.0, count])
+        return jmfrtr.minimize(
+            lambda m: jnp.sum(m - xlogy(counts, m)), np.ones(2), bounds=(0, None)
+        ).x
+
+    np.testing.assert_allclose(jax.jacfwd(solve)(40.0), [0, 1])
 
 
 @pytest.mark.parametrize("in_a_loop", [False, True])

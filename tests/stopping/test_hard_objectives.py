@@ -192,7 +192,7 @@ def test_gtol_decides_b5():
     assert loose.success & tight.success
     assert abs(loose.x[0] - 5) <= 0.1
     assert abs(tight.x[0] - 5) <= 0.01
-    assert tight.nit > loose.nit
+    assert tight.nfev > loose.nfev
 
 
 def test_with_gtol_saddles_are_left_and_the_unreachable_stalls():

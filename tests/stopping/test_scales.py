@@ -111,6 +111,17 @@ def test_the_plateau_of_a_hinge_is_a_minimizer(dtype):
     assert result.fun == pytest.approx(4.8, rel=1e-6)
 
 
+@both_precisions
+def test_a_weak_penalty_ends_the_tail(dtype):
+    def f(w, rows):
+        return jnp.sum(jax.nn.softplus(-rows @ w)) + 1e-5 * w @ w
+
+    for seed in range(10):
+        rows = np.random.default_rng(seed).normal(size=(30, 12)).astype(dtype)
+        rows *= np.sign(rows.sum(1, keepdims=True))  # so the classes are separable
+        assert jmfrtr.minimize(f, np.zeros(12, dtype), rows).success
+
+
 def laplacian(x, a, b):
     weights = a[:6] ** 2 + a[:6].T ** 2
     return x @ (jnp.diag(weights.sum(0)) - weights) @ x

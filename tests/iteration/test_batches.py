@@ -1,0 +1,80 @@
+"""The schedule that `vmap` gets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmfrtr
+from jmfrtr._iteration.batches import as_runner, run_batch
+from jmfrtr._problem.problem import Options, make_problem
+from tests.objectives import exp_minus_linear
+
+TARGETS = np.random.default_rng(0).uniform(0.1, 9, (7, 3))
+
+
+def decay(t, a, b):
+    return a * jnp.exp(-b * t)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda y: jmfrtr.minimize(exp_minus_linear, np.zeros(81), y).fun,
+        lambda y: jmfrtr.curve_fit(decay, np.linspace(0, 3, 81), y).errors,
+    ],
+    ids=["minimize", "curve_fit"],
+)
+def test_working_memory_stays_below_the_data(solve):
+    data = jax.ShapeDtypeStruct((10**5, 81), float)
+    memory = jax.jit(jax.vmap(solve)).lower(data).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2.5 * memory.argument_size_in_bytes
+
+
+def test_lanes_that_are_refilled_get_their_own_data():
+    def solve(targets):
+        found = {}
+
+        def one(t):
+            x0 = jnp.zeros(3)
+            problem = make_problem(lambda x: (exp_minus_linear(x, t), None), x0, Options())
+            found["runner"], inputs = as_runner(problem, x0)
+            return inputs
+
+        inputs = jax.vmap(one)(targets)
+        batched = jax.tree.map(lambda _: True, inputs)
+        return run_batch(found["runner"], inputs, batched, len(targets), lanes=3).point.x
+
+    np.testing.assert_allclose(jax.jit(solve)(TARGETS), np.log(TARGETS), atol=1e-14)
+
+
+def test_members_may_share_a_collective():
+    def shifted(t):
+        return jmfrtr.minimize(lambda x: exp_minus_linear(x, jax.lax.pmean(t, "i")), np.ones(3)).x
+
+    x = jax.vmap(shifted, axis_name="i")(TARGETS)
+    np.testing.assert_allclose(x, np.tile(np.log(TARGETS.mean(0)), (7, 1)))
+
+
+def test_an_export_for_an_accelerator_runs_in_lanes():
+    solve = jax.jit(lambda x0: jmfrtr.multistart(exp_minus_linear, x0, 2.0).runs.x)
+    cuda, cpu = (
+        jax.export.export(solve, platforms=(platform,))(TARGETS).mlir_module()
+        for platform in ("cuda", "cpu")
+    )
+    bases_of_all_lanes = "tensor<7x3x3xf64>"
+    assert bases_of_all_lanes in cuda
+    assert bases_of_all_lanes not in cpu
+
+
+def test_the_loops_of_an_accelerator_take_the_same_steps(monkeypatch):
+    def solve():
+        hessian, g = np.diag(np.linspace(-1, 5, 20)), np.ones(20)
+        return jax.jit(lambda g: jmfrtr.gltr(lambda v: hessian @ v, g, 2.0))(g)
+
+    want = solve()
+    monkeypatch.setenv("JMFRTR_MERGE_KERNELS", "0")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    got = solve()
+    assert got.iterations == want.iterations
+    np.testing.assert_allclose(got.step, want.step, rtol=1e-9)
