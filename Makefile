@@ -27,10 +27,13 @@ check-notebooks: $(VENV)/extra-notebooks
 
 # Measures only what benchmarks/results lacks. Pass ARGS=--redo to measure everything again.
 benchmarks: $(VENV)/extra-benchmarks
-	$(BIN)/python -m benchmarks.paper --figures docs/figures $(ARGS)
+	$(BIN)/python -m benchmarks.paper --untimed --figures docs/figures $(ARGS)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.speed --cores 2 --output benchmarks/results/speed_two_cores.csv $(ARGS)
 	$(BIN)/python -m benchmarks.speed --float32 --output benchmarks/results/speed_float32.csv $(ARGS)
+	$(BIN)/python -m benchmarks.speed --others --output benchmarks/results/speed_others.csv $(ARGS)
+	$(BIN)/python -m benchmarks.fits $(ARGS)
+	$(BIN)/python -m benchmarks.host_waits
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
 	$(BIN)/python -m benchmarks.bounds $(ARGS)
 	$(BIN)/python -m benchmarks.nist $(ARGS)

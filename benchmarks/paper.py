@@ -23,7 +23,7 @@ def _load(name: str) -> Any:
     return f, x0, HostFunctions(f, x0), compile_variants(f, x0)
 
 
-def measure(name: str, solver: str) -> runner.Row:
+def measure(name: str, solver: str, timed: bool = True) -> runner.Row:
     f, x0, host, run_variant = _load(name)
     if solver in VARIANTS:
         row = run_variant(VARIANTS[solver])
@@ -37,17 +37,26 @@ def measure(name: str, solver: str) -> runner.Row:
     x = np.asarray(row.pop("x"))
     row |= {"n": x.size, "f": host.value(x), "gnorm": np.linalg.norm(host.gradient(x))}
     row = {key: np.asarray(value).item() for key, value in row.items()}
+    if not timed:
+        row = {key: value for key, value in row.items() if not key.endswith("_s")}
     return row | {"status": "solved" if row["gnorm"] <= GTOL else "unsolved"}
 
 
 def main() -> None:
     parser = runner.arguments(__doc__, "paper.csv")
     parser.add_argument("--figures", help="where to draw the profiles (default: beside the CSV)")
+    parser.add_argument("--untimed", action="store_true", help="count only, on all cores")
     options = parser.parse_args()
+    cores = os.cpu_count() or 1
     counted = dict.fromkeys(TABLE1, VARIANTS)
-    runner.run(measure, counted, COLUMNS, options, workers=os.cpu_count() or 1, timeout=180)
+    runner.run(measure, counted, COLUMNS, options, workers=cores, timeout=180)
     table = runner.run(
-        measure, dict.fromkeys(TABLE1, (*COMPILED, *ON_HOST)), COLUMNS, options, timeout=45
+        functools.partial(measure, timed=not options.untimed),
+        dict.fromkeys(TABLE1, (*COMPILED, *ON_HOST)),
+        COLUMNS,
+        options,
+        workers=cores if options.untimed else 1,
+        timeout=90,
     )
     paper_report.print_tables(table)
     paper_report.draw_profiles(table, options.figures or options.output.parent)

@@ -39,7 +39,9 @@ def print_tables(table: pd.DataFrame) -> None:
         "The paper's variants, against BTR": compare(
             table, PAPER, "BTR", ["iterations", "gradients_asked"]
         ),
-        "The S2MPJ problems, against TRU": compare(s2mpj, PEERS, "GALAHAD TRU", counts),
+        "The S2MPJ problems, against TRU": compare(
+            s2mpj, [*PEERS, "all rules"], "GALAHAD TRU", counts
+        ),
         "Times, against TUNED": compare(table, PEERS, "TUNED", ["warm_s", "first_call_s"]),
         "TUNED without each rule": compare(table, ABLATIONS, "all rules", [*counts, "products"]),
     }

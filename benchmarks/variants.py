@@ -27,15 +27,17 @@ PAPER = WEIGHTS | {
     "MFRTR capacity 4": MFRTR.replace(filter_capacity=4),
     "MFRTR capacity 128": MFRTR.replace(filter_capacity=LARGEST_CAPACITY),
 }
-# TUNED with one field at a time put back to the paper's value, and without the paper's two ideas.
+# Secant steps shape the program, and geodesic ones are for fits, so neither can be varied here.
+NEWTON = TUNED.replace(secant=False, geodesic=False)
+# That with one field at a time put back to the paper's value, and without the paper's two ideas.
 ABLATIONS = {
-    "all rules": TUNED,
-    "no filter": TUNED.replace(filter_capacity=0),
-    "no weighted ratio": TUNED.replace(weight=0),
+    "all rules": NEWTON,
+    "no filter": NEWTON.replace(filter_capacity=0),
+    "no weighted ratio": NEWTON.replace(weight=0),
 } | {
-    f"{name}={value}": TUNED.replace(**{name: value})
+    f"{name}={value}": NEWTON.replace(**{name: value})
     for name, value in dataclasses.asdict(MFRTR).items()
-    if value != getattr(TUNED, name)
+    if value != getattr(NEWTON, name)
 }
 VARIANTS = PAPER | ABLATIONS
 
@@ -43,7 +45,7 @@ VARIANTS = PAPER | ABLATIONS
 def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]]:
     @jax.jit
     def solve(x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
-        widest = TUNED.replace(filter_capacity=LARGEST_CAPACITY)
+        widest = NEWTON.replace(filter_capacity=LARGEST_CAPACITY)
         problem = make_problem(lambda x: (f(x), None), x0, Options(widest, GTOL, MAXITER))
         start = first_state(problem, x0)
         radius = jnp.where(
@@ -77,7 +79,8 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
 
     def run(method: Method) -> dict[str, Any]:
         fields = dataclasses.asdict(method) | {"initial_radius": method.initial_radius or 0.0}
-        del fields["max_lanczos"], fields["relative_scale"]
+        for static in ("max_lanczos", "relative_scale", "secant", "geodesic"):
+            del fields[static]
         return solve(x0, fields)
 
     return run

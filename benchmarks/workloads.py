@@ -69,13 +69,60 @@ def bratu(side: int) -> Workload:
     return f, np.zeros(side * side)
 
 
+def thomson_starts(count: int) -> Workload:
+    """The energy of ten charges on a sphere."""
+
+    def f(x: jax.Array) -> jax.Array:
+        charges, same = x.reshape(10, 3), np.eye(10)
+        charges /= jnp.linalg.norm(charges, axis=1, keepdims=True)
+        squared = jnp.sum((charges[:, None] - charges[None]) ** 2, -1)
+        return 0.5 * jnp.sum((1 - same) * jax.lax.rsqrt(squared + same))
+
+    return f, np.random.default_rng(0).normal(size=(count, 30))
+
+
+def decay_starts(count: int) -> Workload:
+    """The misfit of a damped wave at 40 points."""
+    t = np.linspace(0, 4, 40)
+    y = 2 * np.exp(-0.5 * t) * np.cos(3 * t + 0.3) + 0.05 * np.random.default_rng(0).normal(size=40)
+
+    def f(p: jax.Array) -> jax.Array:
+        return jnp.sum((p[0] * jnp.exp(-(p[1] ** 2) * t) * jnp.cos(p[2] * t + p[3]) - y) ** 2)
+
+    return f, np.random.default_rng(0).uniform([1, 0.3, 2, -1], [3, 1, 4, 1], (count, 4))
+
+
+def logistic_regression() -> Workload:
+    """5000 rows, with columns of sizes from 0.1 to 10."""
+    rows = np.random.default_rng(0).normal(size=(5000, 200)) * np.logspace(-1, 1, 200)
+    signs = np.sign(rows @ np.cos(np.arange(200.0)) + 20 * np.sin(np.arange(5000.0)))
+    return lambda w: jnp.mean(jnp.logaddexp(0, -signs * (rows @ w))) + 1e-4 * w @ w, np.zeros(200)
+
+
+def denoising() -> Workload:
+    """Smoothed total variation, on a noisy disc of 160² pixels."""
+    disc = np.hypot(*np.ogrid[-1:1:160j, -1:1:160j]) < 0.6
+    noisy = disc + 0.2 * np.random.default_rng(0).normal(size=disc.shape)
+
+    def f(x: jax.Array) -> jax.Array:
+        u = x.reshape(disc.shape)
+        variation = sum(jnp.sum(jnp.sqrt(jnp.diff(u, axis=a) ** 2 + 1e-3)) for a in (0, 1))
+        return 0.5 * jnp.sum((u - noisy) ** 2) + 0.3 * variation
+
+    return f, noisy.ravel()
+
+
 MULTISTART: dict[str, Callable[[], Workload]] = {
     "rosenbrock2x4096": lambda: rosenbrock_starts(4096, 2),
     "rosenbrock10x1024": lambda: rosenbrock_starts(1024, 10),
     "lj13x256": lambda: cluster_starts(256),
+    "thomson10x256": lambda: thomson_starts(256),
+    "decay4x1024": lambda: decay_starts(1024),
 }
 SINGLE: dict[str, Callable[[], Workload]] = {
     "softmax650": softmax_regression,
     "mlp2410": mlp,
     "bratu100k": lambda: bratu(316),
+    "logistic200": logistic_regression,
+    "denoise25k": denoising,
 }
