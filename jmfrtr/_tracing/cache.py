@@ -57,8 +57,7 @@ class _Solve:
         self, function: Callable[[list[Any]], Any], arrays: list[Any], callbacks: list[Any]
     ) -> Any:
         def without_ties(arrays: list[Any]) -> Any:
-            # Within a call, equations are not bound again, which some refuse without their rules.
-            jaxpr, output = jax.make_jaxpr(jax.jit(function), return_shape=True)(arrays)
+            jaxpr, output = jax.make_jaxpr(function, return_shape=True)(arrays)
             jaxpr = detached(jaxpr, self.switchboard)
             results = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *arrays)
             return jax.tree.unflatten(jax.tree.structure(output), results)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core.primitives import closed_call_p
 
 from jmfrtr._plumbing.replay import AnyJaxpr, unpacked
 from jmfrtr._tracing.captures import library_captures
@@ -106,6 +107,9 @@ def detached(jaxpr: AnyJaxpr, switchboard: Switchboard) -> AnyJaxpr:
             Literal(_copy(atom.val), atom.aval) if type(atom) is Literal else atom
             for atom in equation.invars
         ]
+        if name == "custom_vjp_call":  # which JAX refuses to bind without its rules
+            call = {"call_jaxpr": params["call_jaxpr"]}
+            return equation.replace(primitive=closed_call_p, params=call, invars=operands)
         return equation.replace(params=params, invars=operands)
 
     return of_jaxpr(jaxpr)
