@@ -11,12 +11,12 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 from jmfrtr._plumbing.replay import all_jaxprs
-from jmfrtr._plumbing.vectors import LinearMap, dot, largest, matmul, nonzero
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, matmul, nonzero
 
 EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
 NAMED_MODES = (*EXACT_MODES, "differences")
 LINEARIZED_MODES = (*EXACT_MODES[:2], "gauss-newton")  # their products read stored derivatives
-MAX_FUSED_JACOBIAN = 4000  # entries; so small a product is not worth a call of the library
+MAX_DIRECT_JACOBIAN = 4000  # entries; so small a J is as cheap to multiply by as JᵀJ is to form
 
 # x ↦ (value, aux), on flat vectors.
 Function = Callable[[Array], tuple[Array, Any]]
@@ -125,13 +125,19 @@ def residual_bending(residuals: Function, x: Array, v: Array) -> Array:
 
 
 def with_formed_matrix(push: LinearMap, like: Array) -> LinearMap:
-    """v ↦ JᵀJv, from J formed once."""
+    """v ↦ JᵀJv, from J formed once. The matrix JᵀJ serves only where it loses nothing."""
     columns = jax.vmap(push)(jnp.eye(like.size, dtype=like.dtype)).astype(like.dtype)
-    if columns.size <= MAX_FUSED_JACOBIAN:
-        matrix = jnp.sum(columns[:, None] * columns[None], -1)
-    else:
-        matrix = matmul(columns, columns.T)
-    return lambda v: jnp.sum(matrix * v[None], 1)
+
+    def by_columns(v: Array) -> Array:
+        return matmul(columns, matmul(v, columns))
+
+    if columns.size <= MAX_DIRECT_JACOBIAN:
+        return by_columns
+    matrix = matmul(columns, columns.T)
+    # Rounding in JᵀJ hides a column that is nearly a sum of the others, as time stamps are.
+    pivots = jnp.diagonal(jnp.linalg.cholesky(matrix)) ** 2 / jnp.diagonal(matrix)
+    is_faithful = jnp.all(pivots > epsilon(like) ** 0.5)
+    return lambda v: jax.lax.cond(is_faithful, lambda v: matmul(matrix, v), by_columns, v)
 
 
 def gauss_newton_in_reverse(residuals: Function, x: Array) -> Model:

@@ -21,7 +21,7 @@ def is_negligible(leak: Array, b_size: Array, x_size: Array, inexactness: Array)
     minimizers, the null space is tilted by that much.
     """
     eps = epsilon(leak)
-    most = jnp.fmin(eps**0.5 / 2 + 100 * inexactness, eps ** (1 / 3)) * b_size
+    most = jnp.fmin(eps**0.5 / 2 + 100 * inexactness, max(eps ** (1 / 3), 1e-3)) * b_size
     return leak <= jnp.fmin(16 * (eps + inexactness) * (b_size + x_size), most)
 
 

@@ -18,13 +18,22 @@ def wells(x, tilt):
 
 @pytest.mark.parametrize("lanes", [None, 4, 100])
 def test_each_start_gets_the_run_it_would_have_alone(lanes):
-    options = {"gtol": 1e-7, "history": 3}
+    # Fifty secant steps in one iteration would magnify the rounding in which lanes differ.
+    options = {"gtol": 1e-7, "history": 3, "method": jmfrtr.TUNED.replace(secant=False)}
     runs, best = jmfrtr.multistart(rosenbrock, STARTS, lanes=lanes, **options)
     for i, start in enumerate(STARTS):
         alone = jmfrtr.minimize(rosenbrock, start, **options)
         chex.assert_trees_all_close(jax.tree.map(lambda a, i=i: a[i], runs), alone, atol=1e-7)
     assert runs.status[4] == Status.NONFINITE
     assert best.fun == np.nanmin(runs.fun)
+
+
+def test_secant_steps_in_lanes_end_where_they_would_alone():
+    together, alone = (
+        jmfrtr.multistart(rosenbrock, STARTS, lanes=lanes, gtol=1e-9).runs for lanes in (4, 1)
+    )
+    np.testing.assert_array_equal(together.status, alone.status)
+    np.testing.assert_allclose(together.x, alone.x, atol=1e-7)
 
 
 def test_choosing_the_lanes_does_not_evaluate_f():

@@ -44,6 +44,14 @@ def test_a_line_through_time_stamps_j2(t, start, rtol):
     assert result.x[1] == pytest.approx(np.polyfit(t - t[0], y, 1)[0], rel=rtol)
 
 
+def test_a_line_through_many_time_stamps():
+    k = np.linspace(0, 20, 5000)
+    t, y = 1.7e9 + k, 3 + 0.2 * k + 0.05 * np.sin(7 * k)
+    result = jmfrtr.least_squares(lambda p: p[0] + p[1] * t - y, np.zeros(2))
+    assert result.success
+    assert result.x[1] == pytest.approx(np.polyfit(k, y, 1)[0], rel=1e-5)
+
+
 @pytest.mark.parametrize(("dtype", "factor"), [(np.float64, 1e20), (np.float32, 1e9)])
 def test_a_rate_in_tiny_units_j7(dtype, factor):
     t = np.linspace(1, 5, 9, dtype=dtype)
