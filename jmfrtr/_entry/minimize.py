@@ -114,8 +114,8 @@ def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: boo
         bar = iteration_bar() if options.progress else None
         return outcome(run(problem, first_state(problem, x0), after_pass=bar))
 
-    # The members of a `vmap` stay in step if they share a bar, a collective or a mesh.
-    if options.progress or problem.objective.has_collectives or may_be_sharded():
+    # The members of a `vmap` stay in step if they share a bar or a mesh.
+    if options.progress or may_be_sharded():
         end = without_derivatives(iterate)
     else:
         end = solve_with_schedule(*as_runner(problem, x0))

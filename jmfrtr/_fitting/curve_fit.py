@@ -193,7 +193,7 @@ def _uncertainty(
         return invert(jnp.where(is_free[:, None], columns * weights[None], 0))
 
     traced = trace(inverted)
-    in_step = traced.has_collectives or may_be_sharded()
+    in_step = traced.has_effects or may_be_sharded()
     call = traced.call if in_step else in_blocks_under_vmap(traced.call, BLOCK)
     inverse, is_open, rank = call(traced.constants)
     is_open &= is_free

@@ -36,6 +36,7 @@ class Runner(NamedTuple):
     advance: Callable[[Inputs, State], State]
     cpu_lanes: int
     accelerator_lanes: int
+    has_effects: bool
 
     def solve(self, inputs: Inputs) -> Outcome:
         return outcome(repeat(functools.partial(self.advance, inputs), self.begin(inputs)))
@@ -56,12 +57,15 @@ def as_runner(problem: Problem, x0: Array) -> tuple[Runner, Inputs]:
         advance=lambda inputs, state: pass_call(inputs[2], state),
         cpu_lanes=CPU_LANES if is_tiny and not fits_one_kernel(problem.objective, x) else 1,
         accelerator_lanes=max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16)),
+        has_effects=one_pass.has_effects,
     )
     return runner, frozen((x0, begin.constants, one_pass.constants))
 
 
 def solve_with_schedule(runner: Runner, inputs: Inputs) -> Outcome:
     """One run. Under `vmap` runs are scheduled, where JAX would make all wait for the slowest."""
+    if runner.has_effects:  # a collective needs the members in step; a Ref cannot cross the rule
+        return in_few_kernels(runner.solve, inputs)
 
     @jax.custom_batching.custom_vmap
     def solve(inputs: Inputs) -> Outcome:

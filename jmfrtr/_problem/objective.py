@@ -24,7 +24,7 @@ class Traced:
     constants: list[Any]
     output: Any  # shapes and dtypes
     work: int  # a rough count of the arithmetic in one call
-    has_collectives: bool  # over a named axis, as `psum` is
+    has_effects: bool  # such as a `psum`, a print or the reading of a Ref
 
     def __call__(self, *arguments: Array) -> Any:
         return self.call(self.constants, *arguments)
@@ -41,8 +41,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
         results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
-    has_collectives = any(hasattr(effect, "name") for effect in jaxpr.effects)
-    return Traced(call, list(closed.consts), output, _work(jaxpr), has_collectives)
+    return Traced(call, list(closed.consts), output, _work(jaxpr), bool(jaxpr.effects))
 
 
 def frozen(tree: Tree) -> Tree:

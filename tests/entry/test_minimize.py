@@ -198,8 +198,7 @@ def test_finished_lanes_rest_e2():
     assert np.all(batch.success)
     np.testing.assert_array_equal(batch.nit[:-1], 0)
     np.testing.assert_array_equal(batch.x[:-1], 1)
-    np.testing.assert_array_equal(batch.nhev[:-1], 1)
-    assert len(products) <= batch.nhev.sum()
+    assert len(products) <= batch.nhev[-1] + 1
 
 
 def test_nested_vmap_and_scan_agree_with_separate_runs():

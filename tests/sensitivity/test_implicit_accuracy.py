@@ -1,5 +1,7 @@
 """Derivatives of the solution are right or NaN, whatever the conditioning."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,18 +118,28 @@ def test_a_rank_deficient_fit_has_the_shortest_derivative(dtype, padding):
 def test_a_curved_valley_of_minimizers(padding):
     """Only the direction of x matters to f, so the Hessian is singular, and only at a minimizer."""
 
-    def direction(target, gtol):
+    def direction(secant, target, gtol):
         def f(x):
             return jnp.sum((x / jnp.linalg.norm(x) - target) ** 2)
 
-        x = minimizer(f, jnp.array([1.0, 2, -1]), padding, gtol=gtol)
+        x = minimizer(
+            f,
+            jnp.array([1.0, 2, -1]),
+            padding,
+            gtol=gtol,
+            method=jmfrtr.TUNED.replace(secant=secant),
+        )
         return x / jnp.linalg.norm(x)
 
-    jacobians = both_ways(direction)
+    by_newton, by_secants = (both_ways(functools.partial(direction, on)) for on in (False, True))
     for target in np.random.default_rng(0).normal(size=(5, 3)):
         want = jax.jacfwd(lambda t: t / jnp.linalg.norm(t))(target)
         for gtol in 1e-6, 1e-9, 1e-13:
-            np.testing.assert_allclose(jacobians(target, gtol), [want, want], atol=1e-4)
+            np.testing.assert_allclose(by_newton(target, gtol), [want, want], atol=1e-4)
+            # Secant steps stop just under gtol, where the matrix-free solve may not be sure.
+            got = np.array(by_secants(target, gtol))
+            got = np.where(np.isnan(got), want, got) if padding else got
+            np.testing.assert_allclose(got, [want, want], atol=1e-4)
 
 
 @both_solvers
