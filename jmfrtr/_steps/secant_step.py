@@ -61,6 +61,9 @@ def secant_step(
     memory = Memory(workspace.basis, matrix.alpha, jnp.maximum(-1 - matrix.size, 0))
     memory = form.first(memory, request.radius, tries & ~resumes)
 
+    def is_quadratic(evaluations: Array, mismatch: Array, change: Array) -> Array:
+        return ~resumes & (evaluations == FIRST_LOOK) & (mismatch < QUADRATIC * -change)
+
     def take_step(old: _Walk) -> _Walk:
         direction = -form.times(old.memory, old.gradient)
         length = jnp.sqrt(dot(direction, direction))
@@ -83,7 +86,7 @@ def secant_step(
         rejections, evaluations = jnp.where(accepted, 0, old.rejections + 1), old.evaluations + 1
         room = old.room - jnp.where(accepted, length, 0)
         arrived = accepted & (squared <= target**2)
-        quadratic = ~resumes & (evaluations == FIRST_LOOK) & (mismatch < QUADRATIC * -change)
+        quadratic = is_quadratic(evaluations, mismatch, change)
         going = ~arrived & ~quadratic & (rejections < MAX_REJECTIONS) & (evaluations < form.steps)
         return _Walk(
             *select(accepted, (old.step + s, change, new_gradient), old[:3]),
@@ -113,6 +116,7 @@ def secant_step(
 
     decrease, slope = -walk.change * unit, dot(gradient, walk.step)
     walked = decrease > subproblem.resolution
+    walked &= ~is_quadratic(walk.evaluations, walk.mismatch, walk.change)  # and costs no iteration
     had_room = walk.room > LEAST_ROOM * request.convex_radius
     slow = had_room & (LEAST_FALL * norm(walk.gradient) > size / unit)
     cut_short = had_room & (walk.evaluations < form.steps)
