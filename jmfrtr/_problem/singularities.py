@@ -15,6 +15,9 @@ from jax.sharding import get_abstract_mesh
 
 from jmfrtr._plumbing.vectors import LinearMap
 
+# These hand their last operands to their bodies, in order.
+_CALLS = ("jit", "closed_call", "remat2", "checkpoint", "cond", "scan")
+
 
 class _Roles(NamedTuple):
     factors: set[Any]
@@ -52,8 +55,7 @@ def _roles(jaxpr: Jaxpr, known: dict[Jaxpr, _Roles]) -> _Roles:
             roles.factors.update(operands)
         elif equation.primitive.name == "div":
             roles.divisors.add(operands[1])
-        for inner in jaxprs_in_params(equation.params):
-            # What a branch or a loop does not hand to its body comes first among its operands.
+        for inner in jaxprs_in_params(equation.params) if equation.primitive.name in _CALLS else ():
             passed = list(zip(operands[::-1], inner.invars[::-1], strict=False))
             for outside, inside in zip(roles, _roles(inner, known), strict=True):
                 outside.update(operand for operand, parameter in passed if parameter in inside)

@@ -133,6 +133,13 @@ def test_single_steps_refuse_a_derivative():
         jax.make_jaxpr(jax.grad(lambda t: solver.init(0.0, t).x))(1.0)
 
 
+def test_a_solve_inside_the_objective_of_another():
+    def misfit(t):
+        return jnp.sum((jmfrtr.minimize(exp_minus_linear, np.zeros(2), t).x - 0.5) ** 2)
+
+    np.testing.assert_allclose(jmfrtr.minimize(misfit, np.ones(2), gtol=1e-9).x, np.exp(0.5))
+
+
 def test_a_hundred_thousand_variables():
     targets = jnp.linspace(1, 9, 10**5)
     gradient = jax.grad(lambda t: jnp.sum(jmfrtr.minimize(exp_minus_linear, 0 * t, t).x))(targets)
