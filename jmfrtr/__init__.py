@@ -13,6 +13,7 @@ from jmfrtr._fitting.losses import least_squares
 from jmfrtr._fitting.plot import plot_fit
 from jmfrtr._fitting.profile import profile_intervals
 from jmfrtr._method import BTR, FTR, MFRTR, RTR, TUNED, Method
+from jmfrtr._problem.constraints import Constraint
 from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
 
@@ -27,6 +28,7 @@ __all__ = [
     "MFRTR",
     "RTR",
     "TUNED",
+    "Constraint",
     "Info",
     "Method",
     "Result",

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     UNBOUNDED = 4
     STOPPED = 5
+    INFEASIBLE = 6
 
 
 RUNNING = -1
@@ -53,6 +54,10 @@ _MESSAGES = {
         "minus infinity. Check the sign of f, or add `bounds` or a penalty."
     ),
     Status.STOPPED: "The callback returned True. To go on, start again from `result.x`.",
+    Status.INFEASIBLE: (
+        "x is a local minimizer of the violation, which is not zero there. Check the constraints "
+        "and bounds for a contradiction. If they are not linear, another start may be feasible."
+    ),
 }
 
 
@@ -68,6 +73,21 @@ class Info(NamedTuple):
     accepted: Array
     nonconvex: Array
     filter_size: Array
+
+
+class ConstrainedInfo(NamedTuple):
+    """`Info` with the violation. Stored states hold an `Info`, so that can have no new field."""
+
+    fun: Array
+    grad_norm: Array  # of the Lagrangian
+    radius: Array
+    step_norm: Array
+    ratio: Array
+    weighted_ratio: Array
+    accepted: Array
+    nonconvex: Array
+    filter_size: Array
+    violation: Array
 
 
 def blank_info(fun: Array, zero: Array) -> Info:
@@ -91,6 +111,8 @@ class Result:
         njev: Gradients computed.
         nhev: Hessian products computed.
         history: None, or an `Info` of arrays with a row for each recorded iteration.
+        violation: The largest violation of a constraint, or None without constraints.
+        multipliers: None, or a y for each constraint, shaped like its value: ∇f + Σ y·∇c = 0.
     """
 
     x: Any
@@ -102,9 +124,11 @@ class Result:
     nfev: Array
     njev: Array
     nhev: Array
-    history: Info | None
+    history: Info | ConstrainedInfo | None
     _mode: Array = dataclasses.field(repr=False)
     _runaway: Array | None = dataclasses.field(default=None, repr=False)  # an index into flat x
+    violation: Array | None = None
+    multipliers: Any = None
 
     @property
     def success(self) -> Array:
@@ -150,6 +174,8 @@ class Result:
             lines += [f"  fun: {float(self.fun):.9g}", f"    x: {_shortened(x)}"]
         else:
             lines.append(f"  fun: {_span(self.fun)}")
+        if self.violation is not None:
+            lines.append(f" violation: {_span(self.violation)}")
         counts = (
             f"{name} {_span(getattr(self, name))}" for name in ("nit", "nfev", "njev", "nhev")
         )

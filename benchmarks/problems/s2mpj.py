@@ -29,6 +29,8 @@ class Problem(NamedTuple):
     f: Callable[..., Any]
     x0: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+    c: Callable[..., Any] | None = None
+    limits: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def library() -> Path:
@@ -50,7 +52,10 @@ def load(name: str, size_argument: str = "") -> Problem:
     original = getattr(importlib.import_module(name), name)(*arguments)
     original.getglobs()
     problem = _translate(original)
-    check_against(problem, lambda x: original.fgx(x.reshape(-1, 1)))
+    if problem.c is None:
+        check_against(problem, lambda x: original.fgx(x.reshape(-1, 1)))
+    else:
+        _check_values(problem, original)
     cached.parent.mkdir(parents=True, exist_ok=True)
     cached.with_suffix(".part").write_bytes(pickle.dumps(original))
     cached.with_suffix(".part").rename(cached)
@@ -59,9 +64,22 @@ def load(name: str, size_argument: str = "") -> Problem:
 
 def check_against(problem: Problem, value_and_grad: Callable[..., Any]) -> None:
     """Raise unless the problem matches a reference, near its start but off its symmetries."""
-    x = problem.x0 * (1 + 1e-3 * np.cos(np.arange(problem.x0.size))) + 1e-6
-    ours = jax.jit(jax.value_and_grad(problem.f))(x)
-    for want, got, what in zip(value_and_grad(x), ours, ("value", "gradient"), strict=True):
+    x = _off_symmetries(problem.x0)
+    _compare(value_and_grad(x), jax.jit(jax.value_and_grad(problem.f))(x), ("value", "gradient"))
+
+
+def _check_values(problem: Problem, original: Any) -> None:
+    x = np.clip(_off_symmetries(problem.x0), *problem.bounds)
+    ours = jax.jit(lambda x: (problem.f(x), problem.c(x)))(x)
+    _compare((original.fx(x[:, None]), original.cx(x[:, None])), ours, ("value", "constraint"))
+
+
+def _off_symmetries(x: np.ndarray) -> np.ndarray:
+    return x * (1 + 1e-3 * np.cos(np.arange(x.size))) + 1e-6
+
+
+def _compare(reference: Any, ours: Any, names: tuple[str, ...]) -> None:
+    for want, got, what in zip(reference, ours, names, strict=True):
         error = np.linalg.norm(np.ravel(want) - got) / (1e-9 + np.linalg.norm(np.ravel(want)))
         if not error <= 1e-6:
             raise ValueError(f"The {what} differs from the reference by {error:.1e}")
@@ -168,11 +186,10 @@ def _add_elements(original: Any, groups: list[int]) -> Callable[..., Any]:
     return add
 
 
-def _translate(original: Any) -> Problem:
-    groups = [int(group) for group in getattr(original, "objgrps", ())]
+def _groups(original: Any, groups: list[int]) -> Callable[..., Any]:
+    """x ↦ a pair (rows, values) for each type of group."""
     linear_terms, add_elements = _linear_terms(original, groups), _add_elements(original, groups)
     scales = np.array([float(_entry(original, "gscale", group, 1.0) or 1.0) for group in groups])
-    quadratic = original.H.toarray() if hasattr(original, "H") else None
     by_kind = defaultdict(list)
     for row, group in enumerate(groups):
         by_kind[str(_entry(original, "grftype", group, "TRIVIAL"))].append(row)
@@ -182,15 +199,33 @@ def _translate(original: Any) -> Problem:
         if kind != "TRIVIAL"
     }
 
-    def f(x: jax.Array) -> Any:
+    def values(x: jax.Array) -> Any:
         arguments = add_elements(linear_terms(x), x)
-        total = 0.0 if quadratic is None else 0.5 * x @ (quadratic @ x)
         for kind, rows in by_kind.items():
-            values = arguments[np.array(rows)]
-            total += jnp.sum((kernels[kind](values) if kind in kernels else values) / scales[rows])
-        return total
+            chosen = arguments[np.array(rows)]
+            yield rows, (kernels[kind](chosen) if kind in kernels else chosen) / scales[rows]
 
-    x0, lower, upper = (
-        np.ravel(v).astype(float) for v in (original.x0, original.xlower, original.xupper)
-    )
-    return Problem(f, x0, (lower, upper))
+    return values
+
+
+def _translate(original: Any) -> Problem:
+    terms = _groups(original, [int(group) for group in getattr(original, "objgrps", ())])
+    quadratic = original.H.toarray() if hasattr(original, "H") else None
+
+    def f(x: jax.Array) -> Any:
+        start = 0.0 if quadratic is None else 0.5 * x @ (quadratic @ x)
+        return sum((jnp.sum(values) for _, values in terms(x)), start)
+
+    def vectors(*names: str) -> Any:
+        return tuple(np.ravel(getattr(original, name)).astype(float) for name in names)
+
+    problem = Problem(f, *vectors("x0"), vectors("xlower", "xupper"))
+    if not getattr(original, "m", 0):
+        return problem
+    constraints = _groups(original, [int(group) for group in original.congrps])
+
+    def c(x: jax.Array) -> jax.Array:
+        rows, values = zip(*constraints(x), strict=True)
+        return jnp.concatenate(values)[np.argsort(np.concatenate(rows))]
+
+    return problem._replace(c=c, limits=vectors("clower", "cupper"))

@@ -84,6 +84,13 @@ class State(NamedTuple):
     def is_running(self) -> Array:
         return self.status == RUNNING
 
+    def with_buffers_of(self, old: "State") -> "State":
+        """For a new run. The large buffers are masked or overwritten before use."""
+        return self._replace(
+            workspace=self.workspace._replace(basis=old.workspace.basis),
+            filter=self.filter._replace(entries=old.filter.entries),
+        )
+
     @property
     def scale(self) -> Array | float:
         return 1.0 if self.units is None else self.units.scale

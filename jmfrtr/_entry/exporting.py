@@ -8,7 +8,7 @@ import jax
 from jmfrtr._entry.gltr import GLTRResult
 from jmfrtr._entry.multistart import MultistartResult
 from jmfrtr._entry.stored import OptimizerState, SolverState
-from jmfrtr._result import Result
+from jmfrtr._result import ConstrainedInfo, Result
 
 
 def register_pytrees() -> None:
@@ -18,7 +18,7 @@ def register_pytrees() -> None:
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: (),
     )
-    kinds: list[Any] = [GLTRResult, MultistartResult, OptimizerState, SolverState]
+    kinds: list[Any] = [ConstrainedInfo, GLTRResult, MultistartResult, OptimizerState, SolverState]
     for kind in kinds:
         if hasattr(kind, "_fields"):
             name = f"jmfrtr.{kind.__name__}"

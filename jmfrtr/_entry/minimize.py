@@ -8,15 +8,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._entry.schemes import scheme_of
 from jmfrtr._iteration.batches import as_runner, solve_with_schedule
-from jmfrtr._iteration.run import Outcome, as_result, first_state, outcome, run
+from jmfrtr._iteration.run import repeat
 from jmfrtr._method import CAUTIOUS, TUNED, Method
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
-from jmfrtr._problem.problem import make_problem
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import Info, Result, with_others
-from jmfrtr._sensitivity.implicit import with_derivatives, without_derivatives
+from jmfrtr._sensitivity.implicit import without_derivatives
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import split_variables
@@ -37,6 +37,8 @@ def minimize(
     hessian: str | Callable[..., Any] = "auto",
     preconditioner: Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
+    constraints: Any = (),
+    ctol: ArrayLike | None = None,
     history: int = 0,
     callback: Callable[[Any, Info], Any] | None = None,
     progress: bool = False,
@@ -52,7 +54,7 @@ def minimize(
         args: Further arguments of `f`. Anything but a tuple counts as a tuple of one.
         method: The algorithm's constants.
         gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
-            minimizer to the working precision.
+            minimizer to the working precision. With constraints, it is the Lagrangian's gradient.
         maxiter: The most trial steps.
         radius: The first radius, or None for the method's own.
         has_aux: Whether `f` returns a pair.
@@ -63,6 +65,8 @@ def minimize(
             measured in the M-norm.
         bounds: `(lower, upper)`, each None, a scalar or a pytree (prefix) like `x0`. `f` is never
             evaluated outside them.
+        constraints: A `Constraint` or a sequence of them. SciPy's forms are taken too.
+        ctol: The largest violation that counts as feasible. None is the working precision.
         history: How many iterations, the first ones, to record in `Result.history`.
         callback: `(x, info) -> bool or None`, traced into the loop after each iteration. True
             stops the run.
@@ -78,6 +82,8 @@ def minimize(
         hessian=hessian,
         preconditioner=preconditioner,
         bounds=bounds,
+        constraints=constraints,
+        ctol=ctol,
         history=history,
         callback=callback,
         progress=progress,
@@ -106,18 +112,15 @@ def _call(f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals
 
 @keeping_shardings
 def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: bool) -> Result:
-    problem = make_problem(f, numbers, options, residuals=residuals)
-
+    problem, loop, result = scheme_of(f, numbers, options, residuals)
     x0 = problem.layout.flatten(numbers)
-
-    def iterate() -> Outcome:
-        bar = iteration_bar() if options.progress else None
-        return outcome(run(problem, first_state(problem, x0), after_pass=bar))
-
     # The members of a `vmap` stay in step if they share a bar or a mesh.
-    if options.progress or may_be_sharded():
-        end = without_derivatives(iterate)
-    else:
-        end = solve_with_schedule(*as_runner(problem, x0))
-    end = with_derivatives(problem, end)
-    return as_result(end, problem.layout, problem.mode_index)
+    if not (options.progress or may_be_sharded()):
+        return result(solve_with_schedule(*as_runner(problem, loop, x0)))
+    bar = iteration_bar() if options.progress else lambda _, state: state
+
+    def iterate() -> Any:
+        end = repeat(lambda state: bar(problem, loop.advance(state)), loop.first_state(x0))
+        return loop.outcome(end)
+
+    return result(without_derivatives(iterate))

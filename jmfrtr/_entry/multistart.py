@@ -11,16 +11,15 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jmfrtr import _checks as checks
+from jmfrtr._entry.schemes import scheme_of
 from jmfrtr._iteration.batches import as_runner, run_batch
-from jmfrtr._iteration.run import Outcome, as_result
 from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.vectors import epsilon
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.objective import frozen
 from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
-from jmfrtr._problem.problem import make_problem
 from jmfrtr._reporting.bars import starts_bar
 from jmfrtr._result import Result, with_others
-from jmfrtr._sensitivity.implicit import with_derivatives
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.partition import is_traced, partition
 from jmfrtr._tracing.program import Program, is_program
@@ -30,7 +29,7 @@ from jmfrtr._tracing.variables import as_floats, split_variables
 
 class MultistartResult(NamedTuple):
     runs: Result  # batched, in the order of the starts
-    best: Result  # the lowest converged run, or else the lowest finite one
+    best: Result  # the lowest converged run, or else the lowest of the most feasible ones
 
     def __str__(self) -> str:
         return f"{self.runs}\nbest run: {self.best}"
@@ -116,35 +115,36 @@ def _multistart(
 
     def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
         f, options = shared
-        problem = make_problem(f, jax.tree.map(lambda leaf: leaf[0], starts), options)
+        problem, loop, result = scheme_of(f, jax.tree.map(lambda leaf: leaf[0], starts), options)
 
         def report(indices: Array, finished: Array) -> None:
             assert bar is not None
             bar(jnp.sum(finished & (first_index + indices < count)))
 
         rows = frozen(jax.vmap(problem.layout.flatten)(starts))
-        runner, (_, *common) = as_runner(problem, rows[0])
+        runner, (_, *common) = as_runner(problem, loop, rows[0])
         batched = (True, *jax.tree.map(lambda _: False, common))
         ends = run_batch(
             runner, (rows, common[0], common[1]), batched, len(rows), lanes, bar and report
         )
-
-        def finish(end: Outcome) -> Result:
-            return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)
-
-        return jax.vmap(finish)(ends)
+        return jax.vmap(result)(ends)
 
     if mesh is None:
         runs = solve(starts, (f, options), 0)
-        return runs, _best(runs)
+        return runs, best_run(runs, options.ctol)
     return _on_mesh(solve, starts, (f, options), mesh)
 
 
 _multistart_in_place = keeping_shardings(_multistart)
 
 
-def _best(runs: Result) -> Result:
-    eligible = jnp.where(jnp.any(runs.success), runs.success, jnp.isfinite(runs.fun))
+def best_run(runs: Result, ctol: Any = None) -> Result:
+    eligible = jnp.isfinite(runs.fun)
+    if runs.violation is not None:
+        least = jnp.min(jnp.where(eligible & (runs.violation >= 0), runs.violation, jnp.inf))
+        allowed = epsilon(least) ** 0.5 if ctol is None else jnp.asarray(ctol, least.dtype)
+        eligible &= runs.violation <= jnp.maximum(least, allowed)
+    eligible = jnp.where(jnp.any(runs.success), runs.success, eligible)
     index = jnp.argmin(jnp.where(eligible, runs.fun, jnp.inf))
     return jax.tree.map(lambda leaf: leaf[index], runs)
 
@@ -177,7 +177,7 @@ def _on_mesh(
         runs = jax.tree.map(
             lambda leaf: leaf[:count], sharded(jax.tree.map(padded, starts), arrays)
         )
-        return runs, _best(runs)
+        return runs, best_run(runs, skeleton.fill(arrays)[1].ctol)
 
     rows = PartitionSpec(axes) if count % mesh.size == 0 else whole
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):

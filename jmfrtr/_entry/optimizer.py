@@ -16,7 +16,7 @@ from jmfrtr._entry.stored import FORMAT, OptimizerState
 from jmfrtr._iteration.run import first_state, run
 from jmfrtr._plumbing.vectors import epsilon, select
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, checked_options, with_bounds_for
+from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import blank_info
 from jmfrtr._sensitivity.implicit import refusing_derivatives
@@ -48,6 +48,7 @@ def optimizer(
     import optax  # here, because it takes longer to import than all of jmfrtr
 
     checks.function("value_fn", value_fn, optional=True)
+    refuse_constraints("optimizer", options)
     checked = checked_options(**{"maxiter": MAX_TRIALS} | options)
     for name in _LOOP_OPTIONS:
         if getattr(checked, name):

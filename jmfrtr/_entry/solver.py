@@ -12,7 +12,7 @@ from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, SolverState, from_stored, storable_filter, to_stored
 from jmfrtr._iteration.run import as_result, first_state, outcome, run
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, checked_options, with_bounds_for
+from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import RUNNING, Info, Result, with_others
@@ -30,6 +30,7 @@ class Solver:
 
     def __init__(self, f: Callable[..., Any], **options: Any) -> None:
         checks.function("f", f)
+        refuse_constraints("Solver", options)
         self._f, self._options = f, checked_options(**options)
         self._bar = iteration_bar() if self._options.progress else None
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
-from jmfrtr._entry.multistart import _best
+from jmfrtr._entry.multistart import best_run
 from jmfrtr._entry.uncertainty import diagonal_roots
 from jmfrtr._fitting import losses, parameters
 from jmfrtr._fitting.arrays import is_concrete
@@ -23,7 +23,7 @@ from jmfrtr._method import Method
 from jmfrtr._plumbing.loops import in_blocks_under_vmap
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.objective import trace
-from jmfrtr._problem.options import Options
+from jmfrtr._problem.options import Options, refuse_constraints
 from jmfrtr._result import Result
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
@@ -92,6 +92,7 @@ def curve_fit(
     checks.flag("absolute_sigma", absolute_sigma)
     losses.check_loss(loss, f_scale, "poisson")
     _refuse_scipy_keywords(options)
+    refuse_constraints("curve_fit", options)
     data = read_data(xdata, ydata, sigma, nan_policy)
     if is_poisson := loss == "poisson":
         _check_counts(data)
@@ -116,7 +117,7 @@ def curve_fit(
         misfit = misfit._replace(data=with_stand_ins(data, undefined))
 
     solve = functools.partial(_solve, misfit, options | {"bounds": bounds})
-    result = solve(start) if starts is None else _best(jax.vmap(solve)(on_device(starts)))
+    result = solve(start) if starts is None else best_run(jax.vmap(solve)(on_device(starts)))
     program, _ = trace_functions(
         for_covariance, result.x, None, (misfit,), Options(has_aux=True), residuals=True
     )

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._carry.state import State
-from jmfrtr._iteration.algorithm import advance
-from jmfrtr._iteration.run import Outcome, first_state, outcome, repeat
+from jmfrtr._iteration.run import Loop, repeat
 from jmfrtr._plumbing.hints import fits_one_kernel, in_few_kernels
 from jmfrtr._plumbing.loops import vary, while_loop
 from jmfrtr._plumbing.vectors import select
 from jmfrtr._problem.objective import frozen, trace
 from jmfrtr._problem.problem import Problem
+from jmfrtr._result import RUNNING
 from jmfrtr._steps.lanczos import basis_rows
 
+Outcome = Any  # what the `Loop` keeps of a run
 # Told which members have just finished: their indices, and a mask.
 Report = Callable[[Array, Array], None]
 # All the arrays of a run: x0, what its first state is made from, and what a pass reads.
@@ -34,27 +35,30 @@ class Runner(NamedTuple):
 
     begin: Callable[[Inputs], State]
     advance: Callable[[Inputs, State], State]
+    outcome: Callable[[State], Outcome]
     cpu_lanes: int
     accelerator_lanes: int
     has_effects: bool
 
     def solve(self, inputs: Inputs) -> Outcome:
-        return outcome(repeat(functools.partial(self.advance, inputs), self.begin(inputs)))
+        return self.outcome(repeat(functools.partial(self.advance, inputs), self.begin(inputs)))
 
 
-def as_runner(problem: Problem, x0: Array) -> tuple[Runner, Inputs]:
+def as_runner(problem: Problem, loop: Loop, x0: Array) -> tuple[Runner, Inputs]:
     """The inputs are held constant, so that differentiating a solution unrolls no loop."""
-    begin = trace(functools.partial(first_state, problem), x0)
-    one_pass = trace(functools.partial(advance, problem), begin.output)
+    begin = trace(loop.first_state, x0)
+    one_pass = trace(loop.advance, begin.output)
     # On a CPU, lanes pay only where launching a kernel costs more than its arithmetic.
     n, x = problem.layout.size, vary(x0, problem.axes)
     is_tiny = n <= CPU_LARGEST_BATCHED and problem.objective.work <= CPU_MOST_WORK_BATCHED
-    entries_per_lane = n * (basis_rows(n, problem.method.max_lanczos) + 64)
+    is_tiny &= not loop.constraints
+    entries_per_lane = (n + loop.constraints) * (basis_rows(n, problem.method.max_lanczos) + 64)
     entries_per_lane += problem.objective.work // 8  # roughly, what autodiff keeps of f
     begin_call, pass_call = begin.call, one_pass.call  # and not the constants, which are tracers
     runner = Runner(
         begin=lambda inputs: begin_call(inputs[1], inputs[0]),
         advance=lambda inputs, state: pass_call(inputs[2], state),
+        outcome=loop.outcome,
         cpu_lanes=CPU_LANES if is_tiny and not fits_one_kernel(problem.objective, x) else 1,
         accelerator_lanes=max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16)),
         has_effects=one_pass.has_effects,
@@ -119,7 +123,7 @@ def _one_by_one(
     def solve(index: Array) -> Outcome:
         end = runner.solve(members(index))
         if report is not None:
-            report(index, end.nfev > 0)
+            report(index, end.status != RUNNING)
         return end
 
     indices = jnp.arange(count, dtype=jnp.int32)
@@ -144,13 +148,7 @@ def _refilling(
     """All lanes take a pass together, and a lane that has finished takes the next member."""
 
     def restart(inputs: Inputs, old: State, where: Array) -> State:
-        # The large buffers are masked or overwritten before use, so they need no clearing.
-        new = runner.begin(inputs)
-        new = new._replace(
-            workspace=new.workspace._replace(basis=old.workspace.basis),
-            filter=new.filter._replace(entries=old.filter.entries),
-        )
-        return select(where, new, old)
+        return select(where, runner.begin(inputs).with_buffers_of(old), old)
 
     def one_pass(pool: _Pool) -> _Pool:
         states = jax.vmap(runner.advance, (axes, 0))(members(pool.indices), pool.states)
@@ -161,7 +159,7 @@ def _refilling(
         outcomes = jax.tree.map(
             lambda kept, new: kept.at[rows].set(new, mode="drop"),
             pool.outcomes,
-            jax.vmap(outcome)(states),
+            jax.vmap(runner.outcome)(states),
         )
         turn = jnp.cumsum(finished, dtype=jnp.int32)
         indices = jnp.where(finished, pool.issued + turn - 1, pool.indices)
@@ -173,7 +171,8 @@ def _refilling(
     indices = jnp.arange(lanes, dtype=jnp.int32)
     states = jax.vmap(runner.begin, (axes,), axis_size=lanes)(members(indices))
     outcomes = jax.tree.map(
-        lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), jax.vmap(outcome)(states)
+        lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype),
+        jax.vmap(runner.outcome)(states),
     )
     pool = _Pool(states, indices, jnp.int32(lanes), outcomes)
     return while_loop(lambda pool: jnp.any(pool.indices < count), one_pass, pool).outcomes

@@ -1,12 +1,14 @@
 """Hand a finished iteration to the history and the callback."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._carry.state import State
 from jmfrtr._plumbing.loops import vary
-from jmfrtr._plumbing.vectors import select, with_row
+from jmfrtr._plumbing.vectors import Tree, select, with_row
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Info, Status
 
@@ -26,17 +28,30 @@ def report(problem: Problem, state: State, accepted: Array, ratio: Array, weight
         nonconvex=state.step.nonconvex,
         filter_size=jnp.sum(state.filter.used, dtype=jnp.int32),
     )
-    state = state._replace(info=select(state.is_iteration, info, state.info))
+    return publish(problem, state, state.point.x, info, state.is_iteration)
+
+
+def empty_history(problem: Problem, info: Tree) -> Tree | None:
+    def unused_rows(entry: Array) -> Array:
+        is_float = jnp.issubdtype(entry.dtype, jnp.floating)
+        return jnp.full(problem.history, jnp.nan if is_float else 0, entry.dtype)
+
+    return jax.tree.map(unused_rows, info) if problem.history else None
+
+
+def publish(problem: Problem, state: Any, x: Array, info: Any, iterated: Array) -> Any:
+    """For the state of a run with or without constraints."""
+    state = state._replace(info=select(iterated, info, state.info))
     if state.history is not None:
-        index, keeps = state.nit - 1, state.is_iteration & (state.nit <= problem.history)
+        index, keeps = state.nit - 1, iterated & (state.nit <= problem.history)
         history = jax.tree.map(
             lambda rows, entry: with_row(rows, index, entry, keeps), state.history, info
         )
         state = state._replace(history=history)
     if (callback := problem.callback) is not None:
         stop = lax.cond(
-            state.is_iteration,
-            lambda: vary(callback(state.point.x, info), problem.axes),
+            iterated,
+            lambda: vary(callback(x, info), problem.axes),
             lambda: vary(jnp.bool_(False), problem.axes),
         )
         status = jnp.where(stop & state.is_running, int(Status.STOPPED), state.status)

@@ -1,7 +1,7 @@
 """One run: Step 0, the loop, and what is kept of it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,26 @@ from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.progress import no_progress
 from jmfrtr._carry.state import Point, Probe, State
 from jmfrtr._iteration.algorithm import advance
+from jmfrtr._iteration.report import empty_history
 from jmfrtr._plumbing.loops import vary, while_loop
 from jmfrtr._plumbing.vectors import select
 from jmfrtr._problem.problem import Problem
-from jmfrtr._result import MODES, RUNNING, Info, Result, Status, blank_info
+from jmfrtr._result import MODES, RUNNING, Result, Status, blank_info
 from jmfrtr._steps.interface import no_step
 from jmfrtr._steps.lanczos import basis_rows, empty_krylov
 from jmfrtr._stopping.runaway import is_on_a_tail
 from jmfrtr._tracing.variables import Layout
 from jmfrtr._tuned.lengths import first_region
 from jmfrtr._tuned.units import first_units
+
+
+class Loop(NamedTuple):
+    """A kind of run, as the schedules need to know it."""
+
+    first_state: Callable[[Array], Any]
+    advance: Callable[[Any], Any]
+    outcome: Callable[[Any], Any]  # reads no array but those of the state
+    constraints: int = 0
 
 
 def first_state(problem: Problem, x0: Array) -> State:
@@ -31,10 +41,6 @@ def first_state(problem: Problem, x0: Array) -> State:
     point = Point(x, fun, jnp.zeros_like(x), aux)
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
     info = blank_info(fun, zero)
-
-    def unused_rows(entry: Array) -> Array:
-        is_float = jnp.issubdtype(entry.dtype, jnp.floating)
-        return jnp.full(problem.history, jnp.nan if is_float else 0, entry.dtype)
 
     state = State(
         phase=jnp.int32(Phase.START),
@@ -55,7 +61,7 @@ def first_state(problem: Problem, x0: Array) -> State:
         nfev=none,
         nhev=none,
         info=info,
-        history=jax.tree.map(unused_rows, info) if problem.history else None,
+        history=empty_history(problem, info),
     )
     return vary(state, problem.axes)
 
@@ -96,7 +102,7 @@ class Outcome(NamedTuple):
     nit: Array
     nfev: Array
     nhev: Array
-    history: Info | None
+    history: Any
     runaway: Array  # the variable that runs away, or -1
 
 

@@ -1,6 +1,7 @@
 """The box lower ≤ x ≤ upper: reading it from the user, and which bounds hold a variable."""
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,10 @@ class Box(NamedTuple):
 
 def checked_bounds(bounds: Any, numbers: Any, *, batched: bool = False) -> Any:
     """Two lists, with a bound for each leaf of x. `batched` leaves have an extra leading axis."""
+    if isinstance(bounds, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
+        is_sequence = type(numbers) in (list, tuple)
+        sides = (np.squeeze(side) for side in (bounds.lb, bounds.ub))
+        bounds = tuple(type(numbers)(s) if is_sequence and s.ndim else s for s in sides)
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     as_in_scipy = is_pair and isinstance(bounds, list) and all(type(b) is tuple for b in bounds)
     if not is_pair or as_in_scipy:
@@ -40,21 +45,33 @@ def checked_bounds(bounds: Any, numbers: Any, *, batched: bool = False) -> Any:
             "`bounds` must be one tuple (lower, upper), each None, a scalar or a pytree like x0, "
             f"and not a pair for each variable; got {bounds!r}."
         )
-    lower = _for_each_leaf("lower", bounds[0], -math.inf, numbers, batched)
-    upper = _for_each_leaf("upper", bounds[1], math.inf, numbers, batched)
-    for low, high in zip(lower, upper, strict=True):
+    return checked_limits(bounds, numbers, "bounds", "x0", batched)
+
+
+def checked_limits(limits: Any, tree: Any, name: str, limited: str, batched: bool = False) -> Any:
+    """Two lists, with a limit for each leaf of the tree. The two names are for errors."""
+    sides = []
+    for side, limit, absent in (("lower", limits[0], -math.inf), ("upper", limits[1], math.inf)):
+        try:
+            sides.append(_for_each_leaf(limit, absent, tree, batched))
+        except ValueError as error:
+            raise ValueError(
+                f"The {side} side of `{name}` must be None, a scalar, or a pytree (prefix) like "
+                f"{limited}. {error}"
+            ) from None
+    for low, high in zip(*sides, strict=True):
         if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
             continue
         low, high = np.asarray(low), np.asarray(high)
         if not np.all((low <= high) & (low < math.inf) & (high > -math.inf)):
             raise ValueError(
-                "`bounds` leaves no room: a lower bound is above its upper bound, or one is NaN. "
+                f"`{name}` leaves no room: a lower bound is above its upper bound, or one is NaN. "
                 f"Pass (lower, upper) in that order; got lower {low} and upper {high}."
             )
-    return lower, upper
+    return tuple(sides)
 
 
-def _for_each_leaf(side: str, bound: Any, absent: float, numbers: Any, batched: bool) -> list[Any]:
+def _for_each_leaf(bound: Any, absent: float, numbers: Any, batched: bool) -> list[Any]:
     leaves: list[Any] = []
 
     def spread(value: Any, subtree: Any) -> None:
@@ -73,13 +90,7 @@ def _for_each_leaf(side: str, bound: Any, absent: float, numbers: Any, batched: 
         entries = [absent if entry is None else entry for entry in bound]
         is_traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(entries))
         bound = (jnp if is_traced else np).asarray(entries, float)
-    try:
-        jax.tree.map(spread, bound, numbers, is_leaf=lambda value: value is None)
-    except ValueError as error:
-        raise ValueError(
-            f"The {side} side of `bounds` must be None, a scalar, or a pytree (prefix) like x0. "
-            f"{error}"
-        ) from None
+    jax.tree.map(spread, bound, numbers, is_leaf=lambda value: value is None)
     return leaves
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._plumbing.loops import varying_axes
+from jmfrtr._problem.constraints import constraint_values, with_program
 from jmfrtr._problem.objective import checked_objective
 from jmfrtr._problem.options import Options
-from jmfrtr._result import Info, blank_info
+from jmfrtr._result import ConstrainedInfo, Info, blank_info
 from jmfrtr._tracing.partition import partition
 from jmfrtr._tracing.program import Program, trace_now
 from jmfrtr._tracing.sharding import abstract, on_mesh_of, varying_type
@@ -64,6 +65,16 @@ def trace_functions(
         given = getattr(options, name)
         return trace(mapped, (x, x), (given, others, args)) if callable(given) else given
 
+    def constraints(x: Any, data: Any) -> Any:
+        functions, others, args = data
+        return constraint_values(functions, join_variables(x, others), args)
+
+    def trace_both(x: Any) -> list[Program]:
+        program = trace(objective, (x,), (f, others, args))
+        if options.constraints is None:
+            return [program]
+        return [program, trace(constraints, (x,), (options.constraints.functions, others, args))]
+
     def callback(x: Any, info: Info, data: Any) -> Array:
         return _asks_to_stop(data[0], join_variables(x, data[1]), info)
 
@@ -71,19 +82,25 @@ def trace_functions(
         if jax.sharding.get_abstract_mesh().manual_axes:
             axes |= varying_axes(partition((numbers, options))[0])
         x = _varying(example, axes)
-        program = trace(objective, (x,), (f, others, args))
+        programs = trace_both(x)
         # Were x to stay the same on all devices while f differs, its gradient would sum over them.
-        values = jax.tree.leaves(program.output[0])
-        if (more := axes.union(*(value.manual_axis_type.varying for value in values))) != axes:
+        values = jax.tree.leaves(programs[0].output[0])
+        outputs = values + [leaf for c in programs[1:] for leaf in jax.tree.leaves(c.output)]
+        if (more := axes.union(*(value.manual_axis_type.varying for value in outputs))) != axes:
             x = _varying(example, axes := more)
-            program = trace(objective, (x,), (f, others, args))
+            programs = trace_both(x)
         changes = {name: linear_map(name) for name in ("hessian", "preconditioner")}
+        if options.constraints is not None:
+            changes["constraints"] = with_program(options.constraints, programs[1])
         if options.callback is not None:
             fun = widest_dtype(values) if residuals else values[0].dtype
             scalars = (jax.ShapeDtypeStruct((), t) for t in (fun, widest_dtype(example)))
-            info = _varying(jax.eval_shape(blank_info, *scalars), axes)
-            changes["callback"] = trace(callback, (x, info), (options.callback, others))
-    return program, options._replace(**changes)
+            info = jax.eval_shape(blank_info, *scalars)
+            if changes.get("constraints") is not None:
+                info = ConstrainedInfo(*info, info.grad_norm)
+            inputs = x, _varying(info, axes)
+            changes["callback"] = trace(callback, inputs, (options.callback, others))
+    return programs[0], options._replace(**changes)
 
 
 def trace_map(name: str, function: Callable[[Any], Any], like: Any, radius: Any) -> Program:

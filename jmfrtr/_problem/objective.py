@@ -81,7 +81,7 @@ def checked_objective(
 ) -> tuple[Any, Any]:
     """(value, aux). With `residuals`, the value is a list of arrays."""
     name = "residuals" if residuals else "f"
-    output, aux = _call(name, f, x, args), None
+    output, aux = call_user(name, f, x, args), None
     if has_aux:
         if not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
@@ -114,7 +114,7 @@ def half_squared_norm(residuals: Traced) -> Traced:
     )
 
 
-def _call(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
+def call_user(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
     try:
         return f(x, *args)
     except jax.errors.TracerArrayConversionError as error:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jmfrtr import _checks as checks
 from jmfrtr._method import TUNED, Method
 from jmfrtr._problem.bounds import checked_bounds
+from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.models import NAMED_MODES
 
 
@@ -22,6 +23,8 @@ class Options(NamedTuple):
     history: int = 0
     callback: Callable[..., Any] | None = None
     progress: bool = False
+    constraints: Any = None
+    ctol: Any = None
 
 
 def checked_options(**given: Any) -> Options:
@@ -53,7 +56,17 @@ def checked_options(**given: Any) -> Options:
         has_aux=bool(options.has_aux),
         history=int(options.history),
         progress=bool(options.progress),
+        constraints=checked_constraints(options.constraints),
+        ctol=None if options.ctol is None else checks.tolerance("ctol", options.ctol),
     )
+
+
+def refuse_constraints(name: str, given: dict[str, Any]) -> None:
+    if checked_constraints(given.get("constraints")) is not None:
+        raise TypeError(
+            f"`{name}` does not take `constraints`. Use `minimize`, `least_squares` or "
+            "`multistart`, which do."
+        )
 
 
 def with_bounds_for(numbers: Any, options: Options, *, batched: bool = False) -> Options:

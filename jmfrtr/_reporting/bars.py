@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jmfrtr._carry.state import State
 from jmfrtr._plumbing.loops import over_lanes
 from jmfrtr._problem.problem import Problem
+from jmfrtr._result import ConstrainedInfo
 
 
 class _Bar:
@@ -24,12 +24,11 @@ class _Bar:
         self._bar: Any = None
         self._lock = threading.Lock()  # each device reports from its own thread
 
-    def show_iteration(
-        self, nit: Any, maxiter: Any, fun: Any, grad_norm: Any, running: Any
-    ) -> None:
+    def show_iteration(self, nit: Any, maxiter: Any, running: Any, *figures: Any) -> None:
         with self._lock:
             bar = self._opened(maxiter)
-            bar.set_postfix_str(f"f={float(fun):.6g}, |g|={float(grad_norm):.2g}", refresh=False)
+            forms = zip(("f={:.6g}", "|g|={:.2g}", "violation={:.2g}"), figures, strict=False)
+            bar.set_postfix_str(", ".join(form.format(float(v)) for form, v in forms), False)
             bar.update(int(nit) - bar.n)
             if not running:
                 bar.total = bar.n
@@ -51,13 +50,17 @@ class _Bar:
         self._bar = None
 
 
-def iteration_bar() -> Callable[[Problem, State], State]:
+def iteration_bar() -> Callable[[Problem, Any], Any]:
     """To call after each pass. Under `vmap` the one bar shows the largest of each figure."""
     bar = _Bar("minimize", "it")
 
-    def report(problem: Problem, state: State) -> State:
-        figures = state.nit, problem.maxiter, state.point.fun, state.grad_norm, state.is_running
-        jax.debug.callback(bar.show_iteration, *map(over_lanes, figures))
+    def report(problem: Problem, state: Any) -> Any:
+        if isinstance(state.info, ConstrainedInfo):
+            figures = [state.info.fun, state.info.grad_norm, state.info.violation]
+        else:
+            figures = [state.point.fun, state.grad_norm]
+        arguments = state.nit, problem.maxiter, state.is_running, *figures
+        jax.debug.callback(bar.show_iteration, *map(over_lanes, arguments))
         return state
 
     return report

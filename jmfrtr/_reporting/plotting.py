@@ -9,7 +9,7 @@ from jmfrtr._result import Result
 
 
 def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
-    """Draw the value, gradient norm and radius of each recorded iteration on one log axis.
+    """Draw the value, gradient norm, radius and any violation of each iteration on one log axis.
 
     Rejected steps are marked, and so are steps that only the filter accepted.
 
@@ -40,6 +40,8 @@ def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
     if np.any(value < 0):
         value, label = value - min(value.min(), float(result.fun)), "value above the lowest"
     curves = {label: value, "gradient norm": history.grad_norm, "radius": history.radius}
+    if result.violation is not None:
+        curves["violation"] = history.violation
     for label, curve in curves.items():
         ax.plot(iteration, np.where(curve > 0, curve, np.nan), ".-", markersize=4, label=label)
     by_filter = history.accepted & ~history.nonconvex & (history.ratio < eta)

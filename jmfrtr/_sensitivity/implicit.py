@@ -20,7 +20,7 @@ from jmfrtr._plumbing.loops import varying_axes
 from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
-from jmfrtr._problem.objective import frozen, trace
+from jmfrtr._problem.objective import Traced, frozen, trace
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
@@ -66,20 +66,61 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     """The same outcome, with the derivatives of a solution."""
-    precondition = problem.precondition
-    rule = _identity_with_rule(problem.objective.call, precondition and precondition.call)
-    point = rule(
-        end.point,
-        end.status == int(Status.CONVERGED),
-        problem.objective.constants,
-        problem.box,
-        frozen(precondition.constants) if precondition else [],
-    )
-    return end._replace(point=point)
+    converged = end.status == int(Status.CONVERGED)
+    functions = problem.objective, problem.box, problem.precondition
+    return end._replace(point=stationary_point(end.point, converged, *functions))
+
+
+def stationary_point(
+    point: Point,
+    converged: Array,
+    objective: Traced,
+    box: Box | None,
+    precondition: Traced | None = None,
+    solve_large: Callable[..., Array] = solve_symmetric,
+) -> Point:
+    """The same point, with derivatives. `solve_large` takes the arguments of `solve_symmetric`."""
+    rule = _identity_with_rule(objective.call, precondition and precondition.call, solve_large)
+    metric = frozen(precondition.constants) if precondition else []
+    return rule(point, converged, objective.constants, box, metric)
+
+
+def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> Array:
+    """The same gradient at x, with the derivatives that computing it again would give."""
+    call = objective.call
+
+    @jax.custom_jvp
+    def known(gradient: Array, x: Array, constants: Any) -> Array:
+        return gradient
+
+    @functools.partial(known.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        _, x, constants = primals
+        of_moving, theta, theta_dot = _moving(call, constants, tangents[2])
+        mode = _exact_mode(lambda x: of_moving(x, theta), x)
+        push = _gradient_tangent(of_moving, mode, x, theta)
+        return known(*primals), push(_instantiated(tangents[1], x), theta_dot)
+
+    return known(gradient, x, objective.constants)
+
+
+def _moving(
+    objective: Callable[..., Any], constants: list[Any], tangents: list[Any]
+) -> tuple[_Objective, list[Array], list[Array]]:
+    """The objective as a function of θ, the constants that have a tangent; θ; and its tangent."""
+    moving = [i for i, tangent in enumerate(tangents) if not _is_zero(tangent)]
+
+    def of_moving(x: Array, theta: list[Array]) -> tuple[Array, Any]:
+        replaced = dict(zip(moving, theta, strict=True))
+        return objective([replaced.get(i, c) for i, c in enumerate(constants)], x)
+
+    return of_moving, [constants[i] for i in moving], [tangents[i] for i in moving]
 
 
 def _identity_with_rule(
-    objective: Callable[..., Any], precondition: Callable[..., Any] | None
+    objective: Callable[..., Any],
+    precondition: Callable[..., Any] | None,
+    solve_large: Callable[..., Array],
 ) -> Callable[..., Point]:
     @jax.custom_jvp
     def solution(point: Point, converged: Array, constants: Any, box: Any, metric: Any) -> Point:
@@ -89,13 +130,7 @@ def _identity_with_rule(
     def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
         point = solution(*primals)  # so that higher orders come here too
         _, converged, constants, box, metric = primals
-        moving = [i for i, tangent in enumerate(tangents[2]) if not _is_zero(tangent)]
-
-        def of_moving(x: Array, theta: list[Array]) -> tuple[Array, Any]:
-            replaced = dict(zip(moving, theta, strict=True))
-            return objective([replaced.get(i, c) for i, c in enumerate(constants)], x)
-
-        theta_dot = [tangents[2][i] for i in moving]
+        of_moving, theta, theta_dot = _moving(objective, constants, tangents[2])
         box_dot = []
         if not all(map(_is_zero, tangents[3] or ())):
             box_dot = [_instantiated(tangent, point.x) for tangent in tangents[3]]
@@ -103,8 +138,9 @@ def _identity_with_rule(
             _tangent,
             of_moving,
             precondition and functools.partial(precondition, metric, lax.stop_gradient(point.x)),
+            solve_large,
             point,
-            [constants[i] for i in moving],
+            theta,
             box,
         )
         return point, _if_converged(converged, tangent_map, (theta_dot, box_dot))
@@ -123,6 +159,7 @@ def _instantiated(tangent: Any, like: Array) -> Array:
 def _tangent(
     objective: _Objective,
     precondition: Callable[[Array], Array] | None,
+    solve_large: Callable[..., Array],
     point: Point,
     theta: list[Array],
     box: Box | None,
@@ -172,7 +209,7 @@ def _tangent(
         x_dot = corrected(x_dot, inverse.apply, lambda b: inverse.solve(b, sample()))
     else:
         metric = precondition and (lambda v: free(precondition(free(v))))
-        solve = functools.partial(solve_symmetric, hessian, metric, free(x), free(point.jac))
+        solve = functools.partial(solve_large, hessian, metric, free(x), free(point.jac))
         x_dot = corrected(held_dot, solve, lambda b: solve(b, sample()))
 
     # The value's derivative needs no solve, since f is stationary in the free variables.

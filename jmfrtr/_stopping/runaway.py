@@ -55,10 +55,14 @@ def needs_evidence(progress: Progress) -> Array:
     return (progress.tail_steps > 0) & (progress.tail_steps < 2 * CONVINCING_STEPS)
 
 
+def is_out_of_range(size: Array, start_size: Array) -> Array:
+    far = min(1e50, 1e-3 * float(jnp.finfo(size.dtype).max) ** 0.5)
+    return size / far > jnp.maximum(start_size, 1)
+
+
 def nears_overflow(progress: Progress, fun: Array) -> Array:
-    far = min(1e50, 1e-3 * float(jnp.finfo(progress.widest.dtype).max) ** 0.5)
     deep = -0.25 * float(jnp.finfo(fun.dtype).max)
-    return (progress.widest / far > jnp.maximum(progress.start_size, 1)) | (
+    return is_out_of_range(progress.widest, progress.start_size) | (
         fun - jnp.minimum(progress.first_value, 0) < deep
     )
 

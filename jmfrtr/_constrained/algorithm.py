@@ -1,0 +1,111 @@
+"""The one pass of a constrained run.
+
+It evaluates f and c once. That serves either a pass of the bounded solver (`rounds.py`) or a look
+at the KKT conditions (`review.py`), so the run is one flat loop, like any other.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._carry.progress import typical_size
+from jmfrtr._constrained.local import Iterate, evaluate
+from jmfrtr._constrained.penalty import lagrangian_term
+from jmfrtr._constrained.review import FIRST_STRENGTH, review
+from jmfrtr._constrained.rounds import new_round, penalty_of, take_pass
+from jmfrtr._constrained.scales import distance, is_nearly_feasible, unmeasured
+from jmfrtr._constrained.state import Stage, State
+from jmfrtr._constrained.task import Task
+from jmfrtr._iteration.report import empty_history, publish
+from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.vectors import largest, norm, select
+from jmfrtr._result import RUNNING, ConstrainedInfo, Status, blank_info
+
+
+def first_state(task: Task, x0: Array) -> State:
+    problem, zeros, none = task.problem, jnp.zeros_like(task.limits.lower), jnp.int32(0)
+    scales = unmeasured(x0, zeros)
+    inner = new_round(task, x0, scales)
+    x, zero = inner.point.x, jnp.zeros((), x0.dtype)
+    fun, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.output)
+    at = Iterate(x, fun, jnp.zeros_like(x), aux, zeros, zeros, jnp.zeros_like(x))
+    info = ConstrainedInfo(*blank_info(fun, zero), violation=zero)
+    state = State(
+        stage=jnp.int32(Stage.FIRST),
+        inner=inner,
+        multipliers=zeros,
+        strength=zero + FIRST_STRENGTH,
+        scales=scales,
+        widest=largest(x),
+        current=at,
+        anchor=at,
+        best=at,
+        ending=jnp.int32(RUNNING),
+        shortfall=jnp.full_like(zeros, jnp.inf),
+        stalls=none,
+        misses=none,
+        status=jnp.int32(RUNNING),
+        nit=none,
+        nfev=none,
+        nhev=none,
+        info=info,
+        history=empty_history(problem, info),
+    )
+    return vary(state, problem.axes)
+
+
+def advance(task: Task, old: State) -> State:
+    """One pass. A finished state enters no inner loop, but is not returned unchanged."""
+    problem, in_round = task.problem, old.is_in(Stage.ROUND, Stage.RESTORE)
+    x = problem.feasible(old.inner.point.x + old.inner.step.vector)
+    penalty = select(in_round, penalty_of(task, old), lagrangian_term(old.multipliers))
+    local = evaluate(task, x, penalty, ~old.is_in(Stage.RESTORE), typical_size(old.widest))
+
+    stepped = take_pass(task, old, local, old.is_running & in_round)
+    reviewed, target = review(task, old, local, old.is_running & ~in_round)
+    state = select(in_round, stepped, reviewed._replace(inner=stepped.inner))
+    fresh = new_round(task, jnp.where(in_round, state.current.x, target), state.scales)
+    inner = select(stepped.inner.is_running, stepped.inner, fresh.with_buffers_of(stepped.inner))
+
+    # A look counts as an iteration, unless it is the first or the last.
+    looks_on = ~in_round & ~old.is_in(Stage.FIRST) & state.is_running
+    at_limit = old.nit >= problem.maxiter
+    iterated = old.is_running & ((in_round & old.inner.is_iteration) | (looks_on & ~at_limit))
+    products = stepped.inner.nhev - old.inner.nhev + 1 if local.matrices is None else x.size
+    is_best = old.is_in(Stage.FIRST) | _is_better(task, state, local.iterate)
+    info = _info(task, old, state, in_round)
+    state = state._replace(
+        inner=inner,
+        widest=jnp.maximum(state.widest, largest(state.current.x)),
+        best=select(is_best, local.iterate, state.best),
+        nit=state.nit + iterated.astype(jnp.int32),
+        nfev=state.nfev + 1,
+        nhev=state.nhev + products,
+    )
+    state = publish(problem, state, state.current.x, info, iterated)
+    must_iterate = inner.is_iteration | state.is_in(Stage.NEWTON) | (looks_on & at_limit)
+    is_spent = state.is_running & must_iterate & (state.nit >= problem.maxiter)
+    return state._replace(status=jnp.where(is_spent, int(Status.MAXITER), state.status))
+
+
+def _is_better(task: Task, state: State, at: Iterate) -> Array:
+    """Whether it beats the best point: by its violation, or if both are feasible, by its value."""
+    new, old = (
+        jnp.where(is_nearly_feasible(task, state.scales, p), 0, distance(task, state.scales, p))
+        for p in (at, state.best)
+    )
+    return jnp.isfinite(at.fun) & ((new < old) | ((new == old) & (at.fun < state.best.fun)))
+
+
+def _info(task: Task, old: State, new: State, in_round: Array) -> ConstrainedInfo:
+    """A look has no radius and no ratio. It reports its step's length, and 1 if it was kept."""
+    at, kept = new.current, new.misses == 0
+    length = norm(old.inner.point.x - old.current.x)
+    ratio = kept.astype(length.dtype)
+    look = blank_info(new.inner.info.fun, length)._replace(
+        ratio=ratio, weighted_ratio=ratio, accepted=kept
+    )
+    info = select(in_round, new.inner.info, look)._replace(
+        fun=at.fun, grad_norm=norm(task.problem.projected(at.x, at.gradient))
+    )
+    return ConstrainedInfo(*info, violation=largest(task.violations(at.values)))

@@ -1,0 +1,115 @@
+"""Newton's step on the KKT system of the constraints that seem active, in the units of `Scales`.
+
+    ⎡ W   Jᵀ⎤ ⎡dx⎤     ⎡∇L⎤
+    ⎣ J  -δI⎦ ⎣dy⎦ = - ⎣ r⎦
+
+δ lets constraints be redundant. It shrinks with the error, which keeps convergence quadratic
+(Wright's stabilized SQP, 1998).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._constrained.linear_solvers import minres, solve_definite
+from jmfrtr._constrained.local import Iterate, Local
+from jmfrtr._constrained.scales import Scales
+from jmfrtr._constrained.task import Task
+from jmfrtr._plumbing.vectors import epsilon, largest, matmul
+
+STABILIZATION = 1e-3  # δ as a share of the error, and W's own shift as a share of δ
+PRODUCTS_PER_UNKNOWN = 4
+
+
+class Residuals(NamedTuple):
+    """Of the KKT conditions, in the units of `Scales`."""
+
+    dual: Array
+    primal: Array
+    free: Array  # variables that no bound holds
+    active: Array  # constraints that have a multiplier, or are violated
+    on_upper: Array
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(largest(self.dual), largest(self.primal))
+
+
+class NewtonStep(NamedTuple):
+    x: Array
+    multipliers: Array
+    is_promising: Array  # it is short, and not known to aim at a saddle
+    products: Array
+
+
+def kkt_residuals(task: Task, scales: Scales, at: Iterate) -> Residuals:
+    (lower, upper), y = task.limits, at.multipliers
+    on_upper = jnp.where(y == 0, at.values > upper, y > 0)
+    active = on_upper | (y < 0) | (at.values < lower) | (lower == upper)
+    shortfall = jnp.where(active, at.values - jnp.where(on_upper, upper, lower), 0)
+    free = ~task.problem.held(at.x, at.gradient)
+    dual = jnp.where(free, at.gradient * (scales.variables / scales.lagrangian), 0)
+    return Residuals(dual, shortfall / scales.constraints, free, active, on_upper)
+
+
+class _System(NamedTuple):
+    residuals: Residuals
+    columns: Array  # the units of x, and zero where it is held
+    rows: Array  # those of y, and zero where it is not active
+    unit: Array  # of the Lagrangian
+    delta: Array
+
+
+def newton_step(
+    task: Task, local: Local, scales: Scales, residuals: Residuals, where: Array
+) -> NewtonStep:
+    """`local` is of the Lagrangian. A multiplier that would change its sign becomes zero."""
+    at = local.iterate
+    system = _System(
+        residuals,
+        columns=jnp.where(residuals.free, scales.variables, 0),
+        rows=jnp.where(residuals.active, scales.lagrangian / scales.constraints, 0),
+        unit=scales.lagrangian,
+        delta=jnp.maximum(STABILIZATION * residuals.error, epsilon(at.x) ** 0.6),
+    )
+    solve = _iteratively if local.matrices is None else _directly
+    dx, dy, is_solved, products = solve(local, system, where)
+    y = at.multipliers + system.rows * dy
+    keeps_sign = jnp.where(residuals.on_upper, y > 0, y < 0)
+    return NewtonStep(
+        x=task.problem.feasible(at.x + system.columns * dx),
+        multipliers=jnp.where(keeps_sign | (task.limits.lower == task.limits.upper), y, 0),
+        is_promising=is_solved & (largest(dx) <= 1) & jnp.isfinite(largest(y)),
+        products=products,
+    )
+
+
+def _directly(local: Local, system: _System, where: Array) -> tuple[Array, Array, Array, Array]:
+    """Eliminate dy. What is left is positive definite just where the step aims at a minimizer."""
+    assert local.matrices is not None
+    residuals, columns, rows, unit, delta = system
+    hessian = columns[:, None] * local.matrices[0] * (columns / unit)[None]
+    jacobian = rows[:, None] * local.matrices[1] * (columns / unit)[None]
+    matrix = hessian + matmul(jacobian.T, jacobian) / delta
+    shift = 16 * epsilon(delta) * jnp.diagonal(matrix) + STABILIZATION * delta
+    matrix += jnp.diag(jnp.where(residuals.free, shift, 1))
+    right = -residuals.dual - matmul(residuals.primal, jacobian) / delta
+    dx, is_definite = solve_definite(matrix, right, where)
+    return dx, (matmul(jacobian, dx) + residuals.primal) / delta, is_definite, jnp.int32(0)
+
+
+def _iteratively(local: Local, system: _System, where: Array) -> tuple[Array, Array, Array, Array]:
+    residuals, columns, rows, unit, delta = system
+
+    def product(z: Array) -> Array:
+        dx, dy = jnp.split(z, [columns.size])
+        image, change = local.product(columns * dx, rows * dy)
+        image = jnp.where(residuals.free, (columns / unit) * image, 0) + STABILIZATION * delta * dx
+        change = jnp.where(residuals.active, (rows / unit) * change, 0) - delta * dy
+        return jnp.concatenate([image, change])
+
+    right = jnp.where(where, -jnp.concatenate([residuals.dual, residuals.primal]), 0)
+    tolerance = jnp.clip(epsilon(right) / residuals.error, 1e-4, 0.1)
+    z, products = minres(product, right, tolerance, PRODUCTS_PER_UNKNOWN * right.size)
+    return z[: columns.size], z[columns.size :], where, products

@@ -1,0 +1,159 @@
+"""A round: passes of the bounded solver on the augmented Lagrangian, for fixed multipliers."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._carry import state as bounded
+from jmfrtr._carry.phase import Phase
+from jmfrtr._constrained.kinks import stop_at_kinks
+from jmfrtr._constrained.local import Iterate, Local
+from jmfrtr._constrained.penalty import Penalty
+from jmfrtr._constrained.scales import Scales, distance, is_met
+from jmfrtr._constrained.state import Ending, Stage, State
+from jmfrtr._constrained.task import Task
+from jmfrtr._iteration.algorithm import advance
+from jmfrtr._iteration.run import first_state
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, norm, select
+from jmfrtr._problem.models import Model
+from jmfrtr._problem.problem import Problem
+from jmfrtr._steps.interface import no_step
+
+MAX_ROUND = 50  # iterations; by then the units or the penalty may no longer fit
+# What a round may leave to gain, as a share of the penalty.
+GAP = 0.1
+GAP_IF_SLOW = 1e-4  # the penalty is about to grow, which only a true minimizer justifies
+FAR = 30.0  # in the variables' units
+
+
+def inner_problem(task: Task) -> Problem:
+    """All but its model, which each pass supplies."""
+    problem = task.problem
+    value = jax.ShapeDtypeStruct((), problem.layout.dtype)
+    work = problem.objective.work + task.constraints.work
+    return problem._replace(
+        objective=dataclasses.replace(problem.objective, output=(value, None), work=work),
+        mode="function",
+        is_fit=False,
+        residuals=None,
+        method=problem.method.replace(relative_scale=False),
+        maxiter=jnp.int32(MAX_ROUND),
+        history=0,
+        callback=None,
+    )
+
+
+def new_round(task: Task, x: Array, scales: Scales) -> bounded.State:
+    inner = first_state(inner_problem(task), x)
+    if inner.units is None or task.problem.radius is not None:
+        return inner
+    return inner._replace(
+        units=inner.units._replace(scale=scales.variables),
+        region=inner.region._replace(radius=jnp.ones_like(inner.region.radius)),
+    )
+
+
+def penalty_of(task: Task, state: State) -> Penalty:
+    sizes = state.scales.constraints
+    return Penalty(state.multipliers, (_height(state) / sizes) / sizes, task.limits)
+
+
+def _height(state: State) -> Array:
+    """Twice the penalty of a violation of one unit."""
+    return state.strength * state.scales.objective
+
+
+def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
+    """One pass of the bounded solver. If that ends the round, a look at its end is next."""
+    at, penalty, restores = local.iterate, penalty_of(task, state), state.is_in(Stage.RESTORE)
+    model = Model(_merit(task, state, at, penalty), at.gradient, None, lambda v: local.times(v)[0])
+    problem = inner_problem(task)._replace(model=lambda size, x: model)
+    if problem.gtol is not None:
+        problem = problem._replace(gtol=_gradient_tolerance(task, state, at, penalty))
+    idle = jnp.where(where, state.inner.status, int(Ending.ENOUGH))
+    inner = advance(problem, state.inner._replace(status=idle))
+
+    is_here = where & jnp.all(inner.point.x == at.x)
+    state = state._replace(current=select(is_here, at, state.current))
+    proposes = inner.is_running & inner.is_in(Phase.TRIAL)
+    ending = jnp.where(
+        _is_enough(task, state, inner, penalty, proposes), int(Ending.ENOUGH), inner.status
+    )
+    ending = jnp.where(_has_strayed(task, state) & ~restores, int(Ending.STRAYED), ending)
+    inner = stop_at_kinks(inner, local, penalty, proposes & is_here)._replace(status=ending)
+    if problem.gtol is None:
+        settled = inner._replace(phase=jnp.int32(Phase.SETTLED), step=no_step(at.x))
+        inner = select(proposes & is_here & _is_settled(task, state, inner), settled, inner)
+
+    is_over, look = ~inner.is_running, jnp.where(restores, int(Stage.RESTORED), int(Stage.REVIEW))
+    # Short of a minimizer, y + ρr is no estimate of the multipliers.
+    updates = is_over & ~restores & (ending != int(Ending.CUT))
+    return state._replace(
+        stage=jnp.where(is_over, look, state.stage).astype(jnp.int32),
+        inner=inner,
+        multipliers=jnp.where(updates, state.current.multipliers, state.multipliers),
+        ending=jnp.where(is_over, ending, state.ending),
+    )
+
+
+def _merit(task: Task, state: State, at: Iterate, penalty: Penalty) -> Array:
+    """The value to minimize. A restoration leaves f out, but stays in its domain."""
+    restores = state.is_in(Stage.RESTORE)
+    value = jnp.where(restores, 0 * at.fun, at.fun).astype(at.x.dtype) + penalty.value(at.values)
+    # The solver takes the rounding error of a value from its size, so the terms must not cancel.
+    offset = dot(jnp.abs(state.multipliers), state.scales.constraints)
+    value += jnp.where(state.anchor.fun < 0, -offset, offset)
+    is_out = (distance(task, state.scales, at) > 2 * _leash(task, state)) & ~restores
+    return jnp.where(is_out, jnp.inf, value)
+
+
+def _rounding(state: State) -> Array:
+    """What noise may add to the distance, if x has grown far beyond its units."""
+    x = state.current.x
+    return epsilon(x) ** 0.5 * largest(x / state.scales.variables)
+
+
+def _leash(task: Task, state: State) -> Array:
+    """How far a round may leave the feasible set, where f may fall faster than a penalty rises."""
+    return jnp.maximum(2 * distance(task, state.scales, state.anchor), 1) + _rounding(state)
+
+
+def _has_strayed(task: Task, state: State) -> Array:
+    """Whether x is beyond the leash, or runs downhill and leaves the violation as it was."""
+    at, scales = state.current, state.scales
+    runs = (largest(at.x / scales.variables) > FAR) & (at.fun < state.anchor.fun - _height(state))
+    short = jnp.maximum(0.5 * distance(task, scales, state.anchor), 0.1) + _rounding(state)
+    return distance(task, scales, at) > jnp.where(runs, short, _leash(task, state))
+
+
+def _is_enough(
+    task: Task, state: State, inner: bounded.State, penalty: Penalty, proposes: Array
+) -> Array:
+    """Rockafellar's test (1976): little is left to gain beside what new multipliers change."""
+    at, scales = state.current, state.scales
+    r = penalty.residuals(at.values)
+    gains = largest(r / scales.constraints) < 0.5 * largest(state.shortfall / scales.constraints)
+    gap = jnp.where(gains, GAP, GAP_IF_SLOW).astype(r.dtype) * 0.5 * dot(r, penalty.weights * r)
+    is_close = proposes & inner.step.interior & (inner.predicted < gap) & ~is_met(task, scales, r)
+    is_restored = distance(task, scales, at) < 0.01 * distance(task, scales, state.anchor)
+    return jnp.where(state.is_in(Stage.RESTORE), is_restored, is_close)
+
+
+def _is_settled(task: Task, state: State, inner: bounded.State) -> Array:
+    """Whether to test the point at once. Steps that noise drives would bounce off the kinks."""
+    at, scales, eps = state.current, state.scales, epsilon(state.strength)
+    slope = largest(scales.variables * task.problem.projected(at.x, at.gradient))
+    is_noise = slope <= eps**0.75 * scales.lagrangian + 100 * eps * _height(state)
+    was_wrong = state.has_ended(Ending.STALLED) | inner.progress.left_saddle
+    return is_noise & ~was_wrong & state.is_in(Stage.ROUND)
+
+
+def _gradient_tolerance(task: Task, state: State, at: Iterate, penalty: Penalty) -> Array:
+    """`gtol` is for a feasible point. Elsewhere the gradient must be small beside the penalty's."""
+    assert task.problem.gtol is not None
+    r, scales = penalty.residuals(at.values), state.scales
+    pull = _height(state) * norm(r / scales.constraints) / largest(scales.variables)
+    is_final = is_met(task, scales, r) & state.is_in(Stage.ROUND)
+    return jnp.where(is_final, task.problem.gtol, epsilon(r) ** (1 / 3) * pull)

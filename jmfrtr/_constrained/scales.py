@@ -1,0 +1,96 @@
+"""Units for x, c and f, in which no decision depends on how the user scaled a constraint or f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._carry.progress import typical_size
+from jmfrtr._constrained.local import Iterate, Local
+from jmfrtr._constrained.task import Task
+from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random
+
+SAMPLES = 8
+
+
+class Scales(NamedTuple):
+    variables: Array
+    # How much each of these changes as the variables change by their units:
+    constraints: Array
+    lagrangian: Array
+    objective: Array  # it cannot grow with the multipliers, which would feed back on the penalty
+    first_constraints: Array
+    start_size: Array  # ‖x0‖∞
+
+
+def unmeasured(x: Array, values: Array) -> Scales:
+    one, each = jnp.full((), jnp.inf, x.dtype), jnp.full_like(values, jnp.inf)
+    return Scales(jnp.ones_like(x), each, one, one, each, largest(x))
+
+
+def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) -> Scales:
+    """`local` is of the Lagrangian, and `widest` the largest ‖x‖∞ so far."""
+    at, box = local.iterate, task.problem.box
+    least = typical_size(widest)
+    if box is not None:
+        least = jnp.minimum(least, jnp.where(box.upper > box.lower, box.upper - box.lower, least))
+    units = jnp.maximum(jnp.abs(at.x), least)
+    if local.matrices is None:
+        curvature, changes = _sampled(local, units, where)
+    else:
+        hessian, jacobian = local.matrices
+        curvature = largest(units[:, None] * hessian * units[None])
+        changes = jnp.max(jnp.abs(jacobian) * units[None], axis=1)
+
+    # Near a pole of c, its slope would excuse any violation.
+    growth = jnp.maximum(widest / jnp.maximum(old.start_size, typical_size(old.start_size)), 1)
+    changes = jnp.fmin(changes, epsilon(units) ** -0.25 * growth**2 * old.first_constraints)
+    # The way to the nearest limit gives a unit where the gradient is zero.
+    way = jnp.minimum(*(jnp.abs(at.values - limit) for limit in task.limits))
+    sizes = jnp.fmax(changes, jnp.where(jnp.isfinite(way), way, 0))
+    first = jnp.where(jnp.isinf(old.first_constraints) & (sizes > 0), sizes, old.first_constraints)
+
+    slope = largest(units * jnp.where(jnp.isfinite(at.jac), at.jac, 0))
+    # If f is constant, the curvature comes from multipliers that are mere noise.
+    floor = jnp.where((slope == 0) & jnp.isfinite(old.objective), old.objective, slope)
+    lagrangian = _or_old(jnp.fmax(floor, curvature), old.lagrangian)
+    objective = jnp.minimum(lagrangian, jnp.maximum(slope, old.objective))
+    return Scales(
+        units, _or_old(sizes, old.constraints), lagrangian, objective, first, old.start_size
+    )
+
+
+def _or_old(new: Array, old: Array) -> Array:
+    return jnp.where((new > 0) & jnp.isfinite(new), new, jnp.where(jnp.isfinite(old), old, 1))
+
+
+def _sampled(local: Local, units: Array, where: Array) -> tuple[Array, Array]:
+    """The sizes of B and of J's rows, from products with random vectors."""
+
+    def sample(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, curvature, changes = carry
+        image, change = local.times(units * pseudo_random(units, count))
+        curvature = jnp.fmax(curvature, largest(units * image))
+        return count + 1, curvature, jnp.fmax(changes, jnp.abs(change))
+
+    start = jnp.int32(0), jnp.zeros_like(units[0]), jnp.zeros_like(local.iterate.values)
+    return while_loop(lambda carry: where & (carry[0] < SAMPLES), sample, start)[1:]
+
+
+def distance(task: Task, scales: Scales, at: Iterate) -> Array:
+    """The largest violation, in the constraints' units."""
+    return largest(task.violations(at.values) / scales.constraints)
+
+
+def is_met(task: Task, scales: Scales, residuals: Array) -> Array:
+    """Whether these residuals of c are small enough for success."""
+    if task.ctol is not None:
+        return largest(residuals) <= task.ctol
+    return largest(residuals / scales.constraints) <= epsilon(residuals) ** 0.75
+
+
+def is_nearly_feasible(task: Task, scales: Scales, at: Iterate) -> Array:
+    """Whether the violation is allowed, or noise in c may explain it."""
+    is_noise = distance(task, scales, at) <= epsilon(at.x) ** 0.5
+    return is_noise | is_met(task, scales, task.violations(at.values))

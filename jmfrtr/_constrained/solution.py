@@ -1,0 +1,110 @@
+"""What is kept of a constrained run, and its derivatives.
+
+A solution (x, y) is a stationary point of the Lagrangian of the active constraints. So the rule for
+a minimizer within bounds serves, with the multipliers of the other constraints held at zero.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._carry.state import Point
+from jmfrtr._constrained.linear_solvers import minres
+from jmfrtr._constrained.local import Iterate
+from jmfrtr._constrained.newton import kkt_residuals
+from jmfrtr._constrained.scales import Scales
+from jmfrtr._constrained.state import State
+from jmfrtr._constrained.task import Task
+from jmfrtr._iteration import run
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm, select
+from jmfrtr._problem.bounds import Box
+from jmfrtr._problem.objective import frozen, trace
+from jmfrtr._result import Result, Status
+from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_point
+from jmfrtr._sensitivity.iterative_solve import MAX_PRODUCTS
+
+MAX_ERROR = 1e-3  # of a derivative by MINRES, as a share of it
+
+
+class Outcome(NamedTuple):
+    at: Iterate
+    scales: Scales
+    run: run.Outcome
+
+    @property
+    def status(self) -> Array:
+        return self.run.status
+
+
+def outcome(state: State) -> Outcome:
+    status = jnp.where(state.is_running, int(Status.MAXITER), state.status)
+    is_final = (status == int(Status.CONVERGED)) | (status == int(Status.INFEASIBLE))
+    at = select(is_final, state.current, state.best)
+    widest = jnp.argmax(jnp.abs(at.x)).astype(jnp.int32)
+    runaway = jnp.where(status == int(Status.UNBOUNDED), widest, -1)
+    counts = status, state.nit, state.nfev, state.nhev
+    return Outcome(at, state.scales, run.Outcome(Point(*at[:4]), *counts, state.history, runaway))
+
+
+def as_result(task: Task, end: Outcome) -> Result:
+    problem = task.problem
+    point, multipliers = _with_derivatives(task, end)
+    result = run.as_result(end.run._replace(point=point), problem.layout, problem.mode_index)
+    return dataclasses.replace(
+        result,
+        violation=frozen(largest(task.violations(end.at.values))),
+        multipliers=task.layout.unflatten(multipliers),
+    )
+
+
+def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
+    """In the variables z = (x, y) / units, in which the KKT matrix is balanced."""
+    (at, scales, _), problem, n = end, task.problem, end.at.x.size
+    residuals = frozen(kkt_residuals(task, scales, at))
+    units = jnp.concatenate([scales.variables, scales.lagrangian / scales.constraints])
+    units = jnp.ldexp(jnp.ones_like(units), jnp.frexp(units)[1])  # so that scaling is exact
+
+    def lagrangian(z: Array) -> tuple[Array, Any]:
+        x, y = jnp.split(z * units, [n])
+        fun, aux = problem.objective(x)
+        limit = jnp.where(residuals.on_upper, task.limits.upper, task.limits.lower)
+        r = jnp.where(residuals.active, task.constraints(x) - limit, 0)
+        # The square moves no solution, and gives every variable a curvature to be scaled by.
+        weighted = y + 0.5 * (scales.lagrangian / scales.constraints) * (r / scales.constraints)
+        return fun + dot(weighted, r).astype(fun.dtype), aux
+
+    room = jnp.where(residuals.active, jnp.inf, jnp.zeros_like(at.multipliers))
+    box = problem.box or Box(jnp.full_like(at.x, -jnp.inf), jnp.full_like(at.x, jnp.inf))
+    sides = (box.lower, -room), (box.upper, room)
+    z = jnp.concatenate([at.x, at.multipliers]) / units
+    gradient = units * jnp.concatenate([at.gradient, residuals.primal * scales.constraints])
+    z, fun, _, aux = stationary_point(
+        Point(z, at.fun, gradient, at.aux),
+        end.status == int(Status.CONVERGED),
+        trace(lagrangian, z),
+        Box(*(jnp.concatenate(side) / units for side in sides)),
+        solve_large=_solve_indefinite,
+    )
+    x, y = jnp.split(z * units, [n])
+    return Point(x, fun, gradient_with_derivatives(problem.objective, x, at.jac), aux), y
+
+
+def _solve_indefinite(
+    product: LinearMap, _: Any, point: Array, gradient: Array, b: Array, sample: Any = None
+) -> Array:
+    """x with Ax = b, or NaN unless a second solve, for the true residual, hardly changes it."""
+    size = nonzero(norm(product(b / nonzero(norm(b)))))
+    limit = min(200 * b.size, MAX_PRODUCTS)
+
+    def improve(x: Array, _: None) -> tuple[Array, Array]:
+        r = b - product(x)
+        tolerance = jnp.minimum(epsilon(b) ** 0.75 * norm(b) / nonzero(norm(r)), 0.1)
+        change = minres(lambda v: product(v) / size, r, tolerance, limit)[0] / size
+        return x + change, norm(change)
+
+    x, changes = jax.lax.scan(improve, jnp.zeros_like(b), length=2)
+    is_reached = norm(b - product(x)) <= epsilon(b) ** 0.5 * norm(b)
+    return jnp.where(is_reached & (changes[1] <= MAX_ERROR * norm(x)), x, jnp.nan)

@@ -1,0 +1,50 @@
+"""Everything that stays fixed during a constrained run, in terms of flat vectors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._plumbing.loops import vary
+from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.models import NAMED_MODES
+from jmfrtr._problem.objective import Traced, trace
+from jmfrtr._problem.options import Options
+from jmfrtr._problem.problem import Problem
+from jmfrtr._tracing.variables import Layout
+
+
+class Task(NamedTuple):
+    problem: Problem  # without the constraints
+    constraints: Traced  # x ↦ c
+    limits: Box
+    layout: Layout  # of c
+    ctol: Array | None
+    hessian: str  # the mode asked of the constraints
+
+    def violations(self, values: Array) -> Array:
+        return jnp.abs(values - self.limits.project(values))
+
+    def is_valid(self) -> Array:
+        """Whether the traced options, which could not be checked earlier, make sense."""
+        lower, upper = self.limits
+        has_room = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+        return self.problem.is_valid() & has_room & (self.ctol is None or self.ctol >= 0)
+
+
+def make_task(problem: Problem, options: Options) -> Task:
+    """The options come from `trace_functions`."""
+    program, *limits = options.constraints
+    dtype, layout = problem.layout.dtype, Layout(program.output)
+
+    def flat(x: Array) -> Any:
+        return layout.flatten(program(problem.layout.unflatten(x))).astype(dtype)
+
+    return Task(
+        problem=problem,
+        constraints=trace(flat, vary(jnp.zeros(problem.layout.size, dtype), problem.axes)),
+        limits=Box(*(side.astype(dtype) for side in flat_box(limits, layout))),
+        layout=layout,
+        ctol=None if options.ctol is None else jnp.asarray(options.ctol).astype(dtype),
+        hessian=options.hessian if options.hessian in NAMED_MODES else "auto",
+    )

@@ -1,0 +1,301 @@
+"""Constrained solves against closed forms, certificates of optimality and SciPy."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+import jmfrtr
+from jmfrtr import Constraint, Status
+
+INF = np.inf
+# Functions of two variables are weighted sums of these terms, so that one program solves them all.
+TERMS = ("1", "x", "y", "xx", "yy", "xy", "xxx", "exp")
+
+
+def terms(z):
+    x, y = z
+    return jnp.stack([1 + 0 * x, x, y, x * x, y * y, x * y, x**3, jnp.exp(jnp.minimum(x, 80))])
+
+
+def weights(one=0, **given):
+    return [float((given | {"1": one}).get(name, 0)) for name in TERMS]
+
+
+@jax.jit
+def _solve(f, c, limits, x0, bounds, maxiter, stop_below):
+    return jmfrtr.minimize(
+        lambda z: f @ terms(z),
+        x0,
+        constraints=Constraint(lambda z: c @ terms(z), *limits),
+        bounds=bounds,
+        maxiter=maxiter,
+        history=60,
+        callback=lambda z, info: info.violation < stop_below,
+    )
+
+
+def solve(f, rows, x0, bounds=(-INF, INF), maxiter=1000, stop_below=-1.0, dtype=float):
+    """Each row is (lower, weights, upper). Rows without limits pad them to four."""
+    rows = rows + [(-INF, weights(), INF)] * (4 - len(rows))
+    lower, c, upper = (np.array(part, dtype) for part in zip(*rows, strict=True))
+    box = tuple(np.full(2, side, dtype) for side in bounds)
+    arguments = np.array(f, dtype), c, (lower, upper), np.array(x0, dtype), box
+    return jax.device_get(_solve(*arguments, maxiter, stop_below))
+
+
+CIRCLE, SUM, X, Y = weights(xx=1, yy=1), weights(x=1, y=1), weights(x=1), weights(y=1)
+H = 0.5**0.5
+# f, the rows, x0, the solution, and the multipliers if they are unique.
+CASES = {
+    "equality": (SUM, [(1, CIRCLE, 1)], [1, 0.5], [-H, -H], [H]),
+    "zero gradient at the start": (SUM, [(1, CIRCLE, 1)], [0, 0], [-H, -H], [H]),
+    "start at the maximizer": (SUM, [(1, CIRCLE, 1)], [H, H], [-H, -H], [H]),
+    "upper side of a range": (SUM, [(0.25, CIRCLE, 1)], [3, -2], [-H, -H], [H]),
+    "lower side of a range": (CIRCLE, [(1, SUM, 2)], [3, -2], [0.5, 0.5], [-1]),
+    "idle": (weights(xx=1, yy=1, x=-1), [(-INF, SUM, 2)], [3, 3], [0.5, 0], [0]),
+    "weakly active": (CIRCLE, [(0, X, INF), (0, Y, INF)], [1, -2], [0, 0], [0, 0]),
+    "vertex": (weights(x=-1, y=-2), [(-INF, SUM, 3), (1, X, INF)], [0, 0], [1, 2], [2, -1]),
+    "repeated": (SUM, [(1, CIRCLE, 1)] * 3, [1, 0.5], [-H, -H], None),
+    "more equalities than variables": (
+        weights(xy=1),
+        [(1, X, 1), (2, Y, 2), (3, SUM, 3), (5, CIRCLE, 5)],
+        [-1, 0],
+        [1, 2],
+        None,
+    ),
+    "degenerate vertex": (SUM, [(0, X, INF), (0, Y, INF), (0, SUM, INF)], [2, 1], [0, 0], None),
+    "cubic fall outside": (weights(xxx=-1, yy=1), [(-INF, X, 1)], [0.5, 1], [1, 0], [3]),
+    "exponential fall outside": (weights(exp=-1, yy=1), [(-INF, X, 2)], [5, 1], [2, 0], [np.e**2]),
+    "concave outside": (weights(xy=-1), [(2, SUM, 2)], [5, -1], [1, 1], [1]),
+    "far from the start": (CIRCLE, [(2e9, SUM, INF)], [0, 0], [1e9, 1e9], [-2e9]),
+    "constant objective": (weights(), [(1, CIRCLE, 1), (0.6, X, 0.6)], [1, 1], [0.6, 0.8], [0, 0]),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", CASES)
+def test_closed_forms(name, dtype):
+    f, rows, x0, x, y = CASES[name]
+    result, eps = solve(f, rows, x0, dtype=dtype), np.finfo(dtype).eps
+    assert result.status == Status.CONVERGED
+    assert result.x.dtype == result.violation.dtype == result.multipliers[0].dtype == dtype
+    assert result.nit < 100
+    np.testing.assert_allclose(result.x, x, rtol=10 * eps**0.75, atol=10 * eps**0.75)
+    np.testing.assert_allclose(
+        result.jac, np.array(f) @ jax.jacfwd(terms)(np.array(result.x, float)), rtol=1e-5
+    )
+    assert result.violation <= 20 * eps**0.75 * max(1, *np.abs(x))
+    if y is not None:
+        np.testing.assert_allclose(result.multipliers[0][: len(y)], y, rtol=eps**0.4, atol=eps**0.4)
+
+
+def test_a_saddle_on_the_constraint_is_left():
+    result = solve(weights(xx=1, yy=-1), [(1, CIRCLE, 1)], [1, 0])
+    assert result.success
+    assert result.fun == pytest.approx(-1)
+
+
+def test_bounds_hold_beside_constraints():
+    result = solve(SUM, [(-INF, CIRCLE, 1)], [0, 0], bounds=([-0.6, -INF], INF))
+    assert result.success
+    assert result.x[0] == -0.6
+    np.testing.assert_allclose([result.x[1], result.multipliers[0][0]], [-0.8, 0.625])
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_scaling_a_constraint_or_f_changes_nothing(factor):
+    def run(a, b):
+        rows = [(-INF, np.multiply(b, CIRCLE), b), (0.2, weights(xy=1), INF)]
+        return solve(np.multiply(a, weights(x=1, y=3)), rows, [-2, -1])
+
+    plain = run(1, 1)
+    for a, b in ((1, factor), (factor, 1)):
+        scaled = run(a, b)
+        assert scaled.success
+        np.testing.assert_allclose(scaled.history.fun[:6], a * plain.history.fun[:6], rtol=1e-9)
+        np.testing.assert_allclose(scaled.x, plain.x, rtol=1e-12)
+        np.testing.assert_allclose(scaled.multipliers[0][0], a / b * plain.multipliers[0][0])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("rows", "bounds", "violation"),
+    [
+        ([(1, X, INF), (-INF, X, 0)], (-INF, INF), 0.5),
+        ([(-1, CIRCLE, -1)], (-INF, INF), 1),
+        ([(5, SUM, INF)], (0, 1), 3),
+        ([(1, SUM, 1), (2, SUM, 2)], (-INF, INF), 0.5),
+    ],
+)
+def test_an_infeasible_problem_ends_soon_at_its_least_violation(rows, bounds, violation, dtype):
+    result = solve(weights(x=1, yy=1), rows, [3, 0.5], bounds, dtype=dtype)
+    assert result.status == Status.INFEASIBLE
+    assert result.violation == pytest.approx(violation, rel=1e-3)
+    assert result.nit < 60
+    assert "violation" in result.message
+
+
+def test_an_objective_that_falls_along_the_constraint_is_unbounded():
+    assert solve(SUM, [(0, weights(x=1, y=-1), 0)], [1, 2]).status == Status.UNBOUNDED
+    assert solve(X, [(0, Y, INF)], [1, 2]).status == Status.UNBOUNDED
+
+
+def test_a_point_without_multipliers_is_found_and_not_called_a_success_too_soon():
+    # The two discs touch at the origin.
+    rows = [(-INF, weights(xx=1, yy=1, x=2), 0), (-INF, weights(xx=1, yy=1, x=-2), 0)]
+    result = solve(Y, rows, [1, 1])
+    assert result.status in (Status.CONVERGED, Status.STALLED)
+    np.testing.assert_allclose(result.x, 0, atol=1e-5 if result.success else 1e-3)
+
+
+@pytest.mark.parametrize("maxiter", [0, 1, 2, 3])
+def test_after_a_failure_the_best_point_is_feasible(maxiter):
+    result = solve(SUM, [(-INF, CIRCLE, 1)], [0.1, 0.2], maxiter=maxiter)
+    assert (result.status, result.nit) == (Status.MAXITER, maxiter)
+    assert result.violation <= 1e-7
+    assert result.fun == pytest.approx(result.x.sum())
+    assert result.fun <= 0.3 + 1e-12
+
+
+def test_the_iterations_that_a_run_took_are_enough():
+    f, rows, x0, *_ = CASES["equality"]
+    assert solve(f, rows, x0, maxiter=int(solve(f, rows, x0).nit)).success
+
+
+def test_invalid_traced_input_is_nonfinite():
+    assert solve(SUM, [(2, CIRCLE, 1)], [1, 1]).status == Status.NONFINITE
+    assert solve(SUM, [(1, weights(x=np.nan), 1)], [1, 1]).status == Status.NONFINITE
+
+
+def test_the_history_and_the_callback_see_the_violation():
+    f, rows, x0, *_ = CASES["equality"]
+    result = solve(f, rows, x0)
+    violations = result.history.violation
+    assert np.isfinite(violations).sum() == result.nit
+    assert violations[0] > 1e-3 and violations[result.nit - 1] < 1e-12
+    stopped = solve(f, rows, x0, stop_below=1e-5)
+    assert stopped.status == Status.STOPPED
+    assert stopped.nit == 1 + np.argmax(violations < 1e-5)
+    assert "violation" in str(result)
+    assert "violation" in [line.get_label() for line in jmfrtr.plot_history(result).lines]
+
+
+def test_random_convex_programs_meet_the_kkt_conditions():
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        f = weights(xx=random.random(), yy=random.random(), x=random.normal(), y=random.normal())
+        rows = [(-INF, weights(xx=1, yy=2, x=random.normal()), 3)]
+        rows += [(-INF, weights(x=a, y=b), 0.1) for a, b in random.normal(size=(3, 2))]
+        result = solve(f, rows, 10 * random.normal(size=2))
+        c, upper = np.array([r[1] for r in rows]), np.array([r[2] for r in rows])
+        y, slack = np.array(result.multipliers[0]), upper - c @ terms(result.x)
+        assert result.success
+        assert min(y) >= 0 and min(slack) > -1e-11 and max(y * slack) < 1e-10
+        np.testing.assert_allclose((f + y @ c) @ jax.jacfwd(terms)(result.x), 0, atol=1e-9)
+
+
+def hs71(x):
+    return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+
+def test_scipys_forms_with_tolerances_and_a_bar(capsys):
+    ones = np.ones((1, 4))
+    options = {
+        "bounds": scipy.optimize.Bounds(1, 5),
+        "constraints": [
+            scipy.optimize.NonlinearConstraint(lambda x: [x.prod(), x[0]], [25, 0], INF),
+            {"type": "eq", "fun": lambda x, total: x @ x - total, "args": (40,)},
+            scipy.optimize.LinearConstraint(ones, ub=20),
+            scipy.optimize.LinearConstraint(scipy.sparse.csr_array([[0, 1, 0, 0]]), ub=4.7),
+            {"type": "ineq", "fun": lambda x: x[3]},
+        ],
+    }
+    x0 = np.array([1.0, 5, 5, 1])
+    peer = scipy.optimize.minimize(hs71, x0, method="SLSQP", tol=1e-12, **options)
+    result = jmfrtr.minimize(
+        lambda x, _: hs71(x), x0, ("unused",), gtol=1e-6, ctol=1e-7, progress=True, **options
+    )
+    assert result.success and result.violation <= 1e-7
+    np.testing.assert_allclose(result.x, peer.x, rtol=1e-5)
+    assert [y.shape for y in result.multipliers] == [(2,), (1,), (1,), (1,), (1,)]
+    assert "violation=" in capsys.readouterr().err
+
+
+def test_least_squares_of_a_pytree_with_a_pytree_of_constraints():
+    def residuals(p, data):
+        return [p["w"] - data, p["b"] - 2], p["b"]
+
+    def limited(p, data):
+        return {"norm": jnp.linalg.norm(p["w"]), "b": p["b"]}  # no gradient at the start
+
+    constraint = Constraint(limited, upper={"norm": 1, "b": INF})
+    x0, data = {"w": jnp.zeros(2), "b": 0.0}, jnp.array([3.0, 4.0])
+    result = jmfrtr.least_squares(residuals, x0, data, has_aux=True, constraints=constraint)
+    assert result.success
+    np.testing.assert_allclose([*result.x["w"], result.aux], [0.6, 0.8, 2])
+    assert result.multipliers[0] == pytest.approx({"norm": 4, "b": 0})
+
+
+def test_multistart_prefers_feasible_runs_and_lanes_agree():
+    # The violation has a local minimizer near -1, where f is lower than on the feasible set.
+    cubic = Constraint(lambda x: x[0] ** 3 - 3 * x[0], 18, 18)
+    starts = jnp.array([[-1.5, 1.0], [-1.0, 0.0], [2.5, 1.0]])
+    run = jax.jit(
+        lambda maxiter: jmfrtr.multistart(
+            lambda x: x[0] + x[1] ** 2, starts, constraints=cubic, lanes=2, maxiter=maxiter
+        )
+    )
+    runs, best = run(1000)
+    assert runs.status.tolist() == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+    np.testing.assert_allclose(runs.x[:, 0], [-1, -1, 3], atol=1e-6)
+    assert best.fun == pytest.approx(3)
+    runs, best = run(1)
+    assert not runs.success.any()
+    assert best.violation == runs.violation.min() == runs.violation[2]
+
+
+def test_f_and_the_constraints_appear_once_in_the_program():
+    def solve(x0):
+        limited = Constraint(lambda x: jnp.arctan(x[0]), 1)
+        return jmfrtr.minimize(lambda x: jnp.arcsinh(x @ x), x0, constraints=limited)
+
+    text = str(jax.make_jaxpr(solve)(jnp.ones(2)))
+    assert (text.count("= atan "), text.count("= asinh ")) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "error", "words"),
+    [
+        (jnp.sum, TypeError, "must be a jmfrtr.Constraint"),
+        (Constraint(1.0), TypeError, "must be a function"),
+        (Constraint(lambda x: x > 0), TypeError, "not a comparison"),
+        (Constraint(lambda x: None), TypeError, "returned None"),
+        (Constraint(np.sin, 0), TypeError, "jax.numpy"),
+        (Constraint(jnp.sin, 1, 0), ValueError, r"constraints\[0\]` leaves no room"),
+        (Constraint(jnp.sin, np.zeros(3)), ValueError, r"lower side of `constraints\[0\]"),
+        ({"type": "less", "fun": jnp.sum}, ValueError, "'eq' or 'ineq'"),
+        (scipy.optimize.LinearConstraint(np.eye(3)), ValueError, "3 columns"),
+        (scipy.optimize.LinearConstraint(np.eye(2), keep_feasible=True), ValueError, "only `bou"),
+    ],
+)
+def test_a_wrong_constraint_is_named(constraints, error, words):
+    with pytest.raises(error, match=words):
+        jmfrtr.minimize(jnp.sum, jnp.ones(2), constraints=constraints)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        functools.partial(jmfrtr.Solver, jnp.sum),
+        jmfrtr.optimizer,
+        functools.partial(jmfrtr.curve_fit, lambda x, a: a * x, [1, 2], [1, 2]),
+    ],
+)
+def test_other_entry_points_refuse_constraints(call):
+    with pytest.raises(TypeError, match="does not take `constraints`"):
+        call(constraints=Constraint(jnp.sum, 0))
