@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.problems.supplement import SUPPLEMENT
@@ -76,6 +77,17 @@ def print_tables(table: pd.DataFrame) -> None:
         print(f"\n## {title}\n\n{text}")
 
 
+def draw_profile(ax: Axes, title: str, cost: pd.DataFrame, widest: float) -> None:
+    ratios, factors = cost.div(cost.min(axis=1), axis=0), np.geomspace(1, widest, 500)
+    for solver in ratios:
+        ax.plot(factors, [(ratios[solver] <= t).mean() for t in factors], label=solver)
+    ax.set(title=title, xlabel="factor of the best solver's cost", ylabel="share of problems")
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_ylim(top=1)
+    ax.legend(loc="lower right", fontsize="small")
+
+
 def draw_profiles(table: pd.DataFrame, folder: str | Path) -> None:
     pictures = {
         "paper_profiles": [
@@ -102,16 +114,6 @@ def draw_profiles(table: pd.DataFrame, folder: str | Path) -> None:
         axes = np.ravel(figure.subplots(len(grid), len(grid[0])))
         for ax, (title, solvers, column) in zip(axes, panels, strict=True):
             cost = costs(table, column).filter(list(solvers))
-            ratios = cost.div(cost.min(axis=1), axis=0)
-            factors = np.geomspace(1, 256 if solvers is PEERS else 4, 500)
-            for solver in ratios:
-                ax.plot(factors, [(ratios[solver] <= t).mean() for t in factors], label=solver)
-            ax.set(
-                title=title, xlabel="factor of the best solver's cost", ylabel="share of problems"
-            )
-            ax.set_xscale("log", base=2)
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.set_ylim(top=1)
-            ax.legend(loc="lower right", fontsize="small")
+            draw_profile(ax, title, cost, 256 if solvers is PEERS else 4)
         Path(folder).mkdir(parents=True, exist_ok=True)
         figure.savefig(Path(folder) / f"{name}.png", dpi=90)

@@ -7,8 +7,15 @@ from benchmarks.problems import s2mpj
 from benchmarks.problems.s2mpj import Problem
 from benchmarks.problems.supplement import SUPPLEMENT
 
-with Path(__file__).with_name("table1.csv").open() as _file:
-    TABLE1 = {row["name"]: row for row in csv.DictReader(_file)}
+
+def _table(name: str) -> dict[str, dict[str, str]]:
+    with Path(__file__).with_name(name).open() as file:
+        return {row["name"]: row for row in csv.DictReader(file)}
+
+
+TABLE1 = _table("table1.csv")
+# `best_f` is the lower of IPOPT's and SLSQP's values at a violation of at most 1e-6.
+CONSTRAINED = _table("constrained.csv")
 
 
 def paper_problem(name: str) -> Problem:

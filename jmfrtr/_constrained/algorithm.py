@@ -6,7 +6,7 @@ at the KKT conditions (`review.py`), so the run is one flat loop, like any other
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._constrained.local import Iterate, evaluate
@@ -61,17 +61,22 @@ def advance(task: Task, old: State) -> State:
     penalty = select(in_round, penalty_of(task, old), lagrangian_term(old.multipliers))
     local = evaluate(task, x, penalty, ~old.is_in(Stage.RESTORE), typical_size(old.widest))
 
-    stepped = take_pass(task, old, local, old.is_running & in_round)
-    reviewed, target = review(task, old, local, old.is_running & ~in_round)
-    state = select(in_round, stepped, reviewed._replace(inner=stepped.inner))
-    fresh = new_round(task, jnp.where(in_round, state.current.x, target), state.scales)
-    inner = select(stepped.inner.is_running, stepped.inner, fresh.with_buffers_of(stepped.inner))
+    def step() -> tuple[State, Array]:
+        state = take_pass(task, old, local, old.is_running & in_round)
+        return vary((state, state.current.x), problem.axes)
+
+    def look() -> tuple[State, Array]:
+        return vary(review(task, old, local, old.is_running & ~in_round), problem.axes)
+
+    state, target = lax.cond(in_round, step, look)
+    fresh = new_round(task, target, state.scales).with_buffers_of(state.inner)
+    inner = select(in_round & state.inner.is_running, state.inner, fresh)
 
     # A look counts as an iteration, unless it is the first or the last.
     looks_on = ~in_round & ~old.is_in(Stage.FIRST) & state.is_running
     at_limit = old.nit >= problem.maxiter
     iterated = old.is_running & ((in_round & old.inner.is_iteration) | (looks_on & ~at_limit))
-    products = stepped.inner.nhev - old.inner.nhev + 1 if local.matrices is None else x.size
+    products = state.inner.nhev - old.inner.nhev + 1 if local.matrices is None else x.size
     is_best = old.is_in(Stage.FIRST) | _is_better(task, state, local.iterate)
     info = _info(task, old, state, in_round)
     state = state._replace(
