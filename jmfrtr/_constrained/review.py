@@ -34,7 +34,7 @@ def review(task: Task, state: State, local: Local, where: Array) -> tuple[State,
     strayed |= (
         state.is_in(Stage.REVIEW)
         & state.has_ended(Ending.UNBOUNDED)
-        & ~is_nearly_feasible(task, state.scales, at)
+        & (distance(task, state.scales, at) > epsilon(at.x) ** 0.5)
     )
     residuals = kkt_residuals(task, state.scales, at)
     state = _adapt_penalty(task, state, at, residuals, strayed)
@@ -97,13 +97,14 @@ def _status(task: Task, state: State, at: Iterate, residuals: Residuals, strayed
     cannot_restore = state.is_in(Stage.RESTORED) & _failed_to_restore(state) & ~is_near
     cannot_restore &= ~is_nearly_feasible(task, state.scales, state.best)
     is_far = is_out_of_range(largest(at.x), state.scales.start_size)
+    is_far &= distance(task, state.scales, at) <= epsilon(at.x) ** 0.5
     is_valid = _is_finite(at, residuals) & task.is_valid()
     status = jnp.int32(RUNNING)
     for condition, code in (  # a later line overrules an earlier one
         (reviews & (state.stalls >= MAX_STALLS) & is_near, Status.STALLED),
         (cannot_restore, Status.STALLED),
         (cannot_restore & converged, Status.INFEASIBLE),
-        (reviews & is_near & (state.has_ended(Ending.UNBOUNDED) | is_far), Status.UNBOUNDED),
+        (reviews & (state.has_ended(Ending.UNBOUNDED) | is_far), Status.UNBOUNDED),
         (reviews & converged & _is_kkt_point(task, state, at, residuals), Status.CONVERGED),
         (state.is_in(Stage.FIRST) & ~is_valid, Status.NONFINITE),
     ):

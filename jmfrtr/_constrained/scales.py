@@ -12,6 +12,7 @@ from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random
 
 SAMPLES = 8
+MOST_GROWTH = 1e9  # of the terms of c; where x runs away, their rounding would excuse anything
 
 
 class Scales(NamedTuple):
@@ -43,13 +44,10 @@ def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) 
         curvature = largest(units[:, None] * hessian * units[None])
         changes = jnp.max(jnp.abs(jacobian) * units[None], axis=1)
 
-    # Near a pole of c, its slope would excuse any violation.
-    growth = jnp.maximum(widest / jnp.maximum(old.start_size, typical_size(old.start_size)), 1)
-    changes = jnp.fmin(changes, epsilon(units) ** -0.25 * growth**2 * old.first_constraints)
     # The way to the nearest limit gives a unit where the gradient is zero.
     way = jnp.minimum(*(jnp.abs(at.values - limit) for limit in task.limits))
     sizes = jnp.fmax(changes, jnp.where(jnp.isfinite(way), way, 0))
-    first = jnp.where(jnp.isinf(old.first_constraints) & (sizes > 0), sizes, old.first_constraints)
+    first = jnp.where(jnp.isinf(old.first_constraints), jnp.fmax(sizes, 1), old.first_constraints)
 
     slope = largest(units * jnp.where(jnp.isfinite(at.jac), at.jac, 0))
     # If f is constant, the curvature comes from multipliers that are mere noise.
@@ -87,10 +85,15 @@ def is_met(task: Task, scales: Scales, residuals: Array) -> Array:
     """Whether these residuals of c are small enough for success."""
     if task.ctol is not None:
         return largest(residuals) <= task.ctol
-    return largest(residuals / scales.constraints) <= epsilon(residuals) ** 0.75
+    return _is_within(scales, residuals, epsilon(residuals) ** 0.75)
 
 
 def is_nearly_feasible(task: Task, scales: Scales, at: Iterate) -> Array:
     """Whether the violation is allowed, or noise in c may explain it."""
-    is_noise = distance(task, scales, at) <= epsilon(at.x) ** 0.5
-    return is_noise | is_met(task, scales, task.violations(at.values))
+    violations = task.violations(at.values)
+    return _is_within(scales, violations, epsilon(at.x) ** 0.5) | is_met(task, scales, violations)
+
+
+def _is_within(scales: Scales, residuals: Array, share: float) -> Array:
+    most = MOST_GROWTH * epsilon(residuals) * scales.first_constraints
+    return jnp.all(jnp.abs(residuals) <= jnp.minimum(share * scales.constraints, most))
