@@ -16,6 +16,7 @@ from jmfrtr._method import BTR, FTR, MFRTR, RTR, TUNED, Method
 from jmfrtr._problem.constraints import Constraint
 from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
+from jmfrtr._scipy.method import scipy_method
 
 __version__ = "0.1.0"
 
@@ -44,5 +45,6 @@ __all__ = [
     "plot_fit",
     "plot_history",
     "profile_intervals",
+    "scipy_method",
     "standard_errors",
 ]

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if page.name != "recipes.md"  # test_recipes.py runs those
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 }
 

@@ -1,0 +1,1 @@
+"""`scipy_method`: the same iteration, for functions in NumPy."""

@@ -1,0 +1,103 @@
+"""Read what SciPy hands to a custom method, which is mostly just what the user wrote."""
+
+import collections
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jmfrtr import _checks as checks
+from jmfrtr._scipy.differences import Box
+from jmfrtr._scipy.host import HostFunction, remembering
+
+
+def read_bounds(bounds: Any, n: int) -> Box:
+    if bounds is None or (not hasattr(bounds, "lb") and len(bounds := list(bounds)) == 0):
+        return Box(np.full(n, -np.inf), np.full(n, np.inf))
+    try:
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+        lower, upper = (
+            np.broadcast_to(np.hstack([absent if b is None else b for b in side]), n).astype(float)
+            for side, absent in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` must be a `Bounds`, or a pair (min, max) for each of the {n} variables; "
+            f"got {bounds!r}."
+        ) from error
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError("`bounds` leaves no room: a lower bound is above its upper bound, or NaN.")
+    return Box(lower, upper)
+
+
+def read_objective(
+    fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...], box: Box, x0: np.ndarray
+) -> tuple[HostFunction, collections.Counter[str]]:
+    """The objective, and a live count of the calls of the user's functions."""
+    checks.function("fun", fun)
+    calls, n = collections.Counter(nfev=0, njev=0, nhev=0), x0.size
+
+    def counted(function: Any, *counts: str) -> Callable[..., Any]:
+        def call(*arrays: np.ndarray) -> Any:
+            calls.update(counts)
+            return function(*arrays, *args)
+
+        return call
+
+    # SciPy wraps the function of `jac=True`, which would hide its calls from the count.
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        fun, jac = fun.fun, True
+    if jac is True:
+        both = remembering(counted(fun, "nfev", "njev"), points=1)
+        value, gradient = (lambda x: both(x)[0]), (lambda x: both(x)[1])
+    else:
+        value, gradient = counted(fun, "nfev"), counted(jac, "njev")
+    matrix, times = remembering(counted(hess, "nhev"), points=1), counted(hessp, "nhev")
+
+    def product(x: np.ndarray, y: np.ndarray, v: np.ndarray) -> np.ndarray:
+        if callable(hess):
+            return y * _times("hess", matrix(x), v)
+        return y * _array("hessp", times(x, v), n)
+
+    objective = HostFunction(
+        lambda x: _array("fun", value(x), 1),
+        (lambda x: _array("jac", gradient(x), 1, n)) if jac is True or callable(jac) else None,
+        product if callable(hess) or callable(hessp) else None,
+        box,
+        x0,
+    )
+    return objective, calls
+
+
+def read_callback(callback: Any) -> Callable[[Any], Any]:
+    """A function of an `OptimizeResult`. As in SciPy, the parameter's name tells the forms apart."""
+    checks.function("callback", callback, optional=True)
+    if callback is None:
+        return lambda result: None
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # some built-in functions have no signature
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda result: callback(intermediate_result=result)
+    return lambda result: callback(result.x)
+
+
+def _array(name: str, value: Any, *shape: int) -> np.ndarray:
+    """A copy in float64, since the user may fill the same array again."""
+    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    fits = -1 in shape or [k for k in array.shape if k != 1] == [k for k in shape if k != 1]
+    if value is None or array.dtype.kind == "c" or not fits:
+        wanted = "one real number" if shape == (1,) else f"a real array of shape {shape}"
+        raise ValueError(f"`{name}` must return {wanted}; it returned {value!r}.")
+    return array.astype(float).reshape(shape)
+
+
+def _times(name: str, matrix: Any, v: np.ndarray) -> np.ndarray:
+    """The product with a dense or sparse matrix, or a `LinearOperator`."""
+    if not (hasattr(matrix, "toarray") or hasattr(matrix, "matvec")):
+        matrix = np.atleast_2d(matrix)
+    if matrix.shape != (v.size, v.size):
+        raise ValueError(f"`{name}` must have shape {(v.size, v.size)}; it has {matrix.shape}.")
+    return _array(name, matrix @ v, v.size)

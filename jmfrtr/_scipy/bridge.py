@@ -1,0 +1,76 @@
+"""A compiled program asks questions, and the thread that started it answers them.
+
+The program runs on a thread of its own. So the user's functions run where SciPy would run them:
+under the caller's settings, within reach of Ctrl-C, and free to raise or to call JAX.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+
+# A program holds only a run's number, so that one program serves every run.
+_RUNS: dict[int, SimpleQueue[Any]] = {}
+_NUMBERS = itertools.count()
+_LOCK = threading.Lock()
+
+
+def ask(run: Array, question: Any, shape: tuple[int, ...], *arrays: Array) -> Array:
+    """Within the program: the answer to a question, or NaN once the run has been abandoned."""
+
+    # `pure_callback` would round to float32 on XLA's threads, and can deadlock as it copies.
+    def relay(context: Any, out: Any, run: Any, *buffers: Any) -> None:
+        reply: SimpleQueue[Any] = SimpleQueue()
+        with _LOCK:
+            if (questions := _RUNS.get(int(np.asarray(run)))) is None:
+                reply.put(np.nan)
+            else:
+                questions.put((reply, question, [np.asarray(b).copy() for b in buffers]))
+        np.asarray(out)[...] = reply.get()
+
+    result = jax.ShapeDtypeStruct(shape, np.float64)
+    return buffer_callback(relay, result, vmap_method="sequential")(run, *arrays)
+
+
+def serve(program: Callable[..., Any], inputs: Any, answer: Callable[..., Any]) -> Any:
+    """`program(run, inputs)` in float64, with `answer(question, *arrays)` behind each `ask`."""
+    run, outcome = next(_NUMBERS) % 2**31, Future[Any]()
+    questions: SimpleQueue[Any] = SimpleQueue()
+    reply: SimpleQueue[Any] = SimpleQueue()
+
+    def work() -> None:
+        try:
+            outcome.set_result(_execute(program, np.int32(run), inputs))
+        except BaseException as error:
+            outcome.set_exception(error)
+        questions.put(None)
+
+    try:
+        _RUNS[run] = questions
+        threading.Thread(target=work, name="jmfrtr").start()
+        while (request := questions.get()) is not None:
+            reply, question, arrays = request
+            reply.put(answer(question, *arrays))
+    finally:
+        with _LOCK:
+            _RUNS.pop(run, None)
+        reply.put(np.nan)
+        while not questions.empty():
+            if (request := questions.get()) is not None:
+                request[0].put(np.nan)
+    return outcome.result()
+
+
+def _execute(program: Callable[..., Any], *inputs: Any) -> Any:
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(True), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        # A program that waits for its inputs is handed to a thread that the user's JAX code needs.
+        inputs = jax.block_until_ready(jax.device_put(inputs, cpu))
+        return jax.tree.map(np.array, program(*inputs))

@@ -1,0 +1,156 @@
+"""Finite differences that stay in a box. Each is of second order, and of a vector's entries."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Function = Callable[[np.ndarray], np.ndarray]
+RUNG = 8.0  # between one step and the next that is tried
+RUNGS = 10
+AGREEMENT = 1e-3  # the share of a step by which an error in the slope may move the minimizer
+
+
+class Box(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def centre(self, x: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The nearest point with that much room on both sides."""
+        return self.clip(Box(self.lower + reach, self.upper - reach).clip(x))
+
+
+class Parabola(NamedTuple):
+    slope: np.ndarray
+    curvature: np.ndarray
+    rounding: np.ndarray  # what the slope may lose to rounding in the values
+
+
+def parabola(
+    f: Function, box: Box, x: np.ndarray, value: np.ndarray, eps: float, i: int, h: float
+) -> Parabola:
+    """Through f at x and at two more points along variable i, on one side if a bound is near."""
+    here, lower, upper = float(x[i]), float(box.lower[i]), float(box.upper[i])
+
+    def fitted(h: float) -> Parabola:
+        offsets = h, -h
+        if not lower <= here - h <= here + h <= upper:
+            room = max(upper - here, lower - here, key=abs)
+            h = min(max(room / 2, -h), h)
+            offsets = h, 2 * h
+        ends = np.array([x, x])
+        ends[:, i] = [min(max(here + offset, lower), upper) for offset in offsets]
+        a, b = ends[:, i] - here
+        if a == 0 or b == 0 or a == b:
+            return Parabola(*np.zeros((3, value.size)))
+        at_a, at_b = map(f, ends)
+        with np.errstate(all="ignore"):
+            to_a, to_b = (at_a - value) / a, (at_b - value) / b
+            bend = (to_a - to_b) / (a - b)
+            rounding = eps * (np.abs(at_a) + np.abs(at_b)) / abs(a) * (1 if a * b < 0 else 4)
+            return Parabola(to_a - a * bend, 2 * bend, rounding)
+
+    return _in_domain(fitted, h)
+
+
+def best_step(
+    fit: Callable[[float], Parabola], h: float, enough: float, most: float
+) -> tuple[float, np.ndarray]:
+    """The factor on h at which a parabola agrees with a shorter one, and the error of its slope.
+
+    Of the steps that agree, it prefers the shortest above `enough`. If none does, as at a kink,
+    the error is NaN.
+    """
+    at = functools.cache(lambda k: fit(h * RUNG**k))
+
+    def error(k: int) -> np.ndarray:
+        return np.abs(at(k).slope - at(k - 1).slope) + at(k).rounding
+
+    def misfit(k: int) -> np.ndarray:
+        return error(k) + h * RUNG ** (k - 2) * np.abs(at(k).curvature - at(k - 1).curvature)
+
+    def agrees(k: int) -> bool:
+        return bool(np.all(misfit(k) < AGREEMENT * h * RUNG**k * np.abs(at(k).curvature)))
+
+    def shorter_is_better(k: int) -> bool:
+        if agrees(k):
+            return h * RUNG ** (k - 1) >= enough and agrees(k - 1)
+        return 2 * misfit(k - 1).sum() < misfit(k).sum()
+
+    def longer_is_better(k: int) -> bool:
+        has_room = k >= 0 and h * RUNG ** (k + 1) <= most
+        return has_room and not agrees(k) and misfit(k + 1).sum() <= 2 * misfit(k).sum()
+
+    k = 0
+    while k > -RUNGS and shorter_is_better(k):
+        k -= 1
+    while longer_is_better(k):
+        k += 1
+    return RUNG**k, error(k) if agrees(k) else np.nan * error(k)
+
+
+def along(f: Function, box: Box, x: np.ndarray, v: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The derivative of f along v, which moves no variable by more than its step."""
+    steps = np.minimum(steps, (box.upper - box.lower) / 2)
+    v = np.where(steps > 0, v, 0)
+    length = np.abs(v[steps > 0] / steps[steps > 0]).max(initial=0)
+    if not 1e-300 < length < np.inf:
+        return np.zeros_like(f(x))
+
+    def difference(h: float) -> np.ndarray:
+        centre = box.centre(x, np.abs(h * v))
+        ahead, behind = f(box.clip(centre + h * v)), f(box.clip(centre - h * v))
+        with np.errstate(all="ignore"):
+            return (ahead - behind) / (2 * h)
+
+    return _in_domain(difference, 1 / length)
+
+
+def hessians(f: Function, box: Box, x: np.ndarray, steps: np.ndarray, eps: float) -> np.ndarray:
+    """A matrix for each entry of f, from n² + n values."""
+    steps = np.minimum(steps, (box.upper - box.lower) / 2)
+
+    def differences(share: float) -> np.ndarray:
+        h = share * steps
+        centre, moves = box.centre(x, h), np.diag(h)
+        value = f(centre)
+        sums = np.zeros((x.size, x.size, value.size))
+        for i, j in itertools.combinations_with_replacement(np.flatnonzero(h), 2):
+            move = moves[i] + (i != j) * moves[j]
+            ahead, behind = f(box.clip(centre + move)), f(box.clip(centre - move))
+            with np.errstate(all="ignore"):
+                sums[i, j] = sums[j, i] = (ahead - value) + (behind - value)
+        if not np.isfinite(sums).all():
+            return np.full(sums.T.shape, np.nan)
+        axes = np.diagonal(sums)
+        mixed = (sums.T - axes[:, :, None] - axes[:, None, :]) / 2
+        matrices = np.where(np.eye(x.size, dtype=bool), sums.T, mixed * np.outer(h > 0, h > 0))
+        h = np.where(h > 0, h, 1)
+        cleaned = map(_without_false_saddles, matrices, 4 * eps * np.abs(value))
+        return np.array(list(cleaned)) / h / h[:, None]
+
+    return _in_domain(differences, 1.0)
+
+
+def _without_false_saddles(matrix: np.ndarray, noise: float) -> np.ndarray:
+    """Turn over the negative curvatures that are within the error, which would deny a minimizer."""
+    scale = np.sqrt(np.abs(matrix).max(axis=0) + noise)
+    scale = np.where(scale > 0, scale, 1)
+    curvatures, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    errors = 1e-6 + noise * (np.abs(vectors).T @ (1 / scale)) ** 2
+    false = np.where((curvatures < 0) & (curvatures > -errors), curvatures, 0)
+    vectors = vectors * scale[:, None]
+    return matrix - 2 * (vectors * false) @ vectors.T
+
+
+def _in_domain(estimate: Callable[[float], Any], h: float) -> Any:
+    """Shorten a step that crosses the edge of the domain."""
+    for rung in range(RUNGS):
+        if np.isfinite(found := estimate(h / RUNG**rung)).all():
+            break
+    return found

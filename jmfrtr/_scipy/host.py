@@ -1,0 +1,119 @@
+"""A function in NumPy with two derivatives: those that the user gave, and differences otherwise."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jmfrtr._scipy import differences
+from jmfrtr._scipy.differences import Box, Function, Parabola
+
+MAX_FORMED = 64  # variables; beyond, a Hessian takes more values than a point's products would
+LONGEST_STEP = 0.01  # of a variable, or of 1
+SINGLE, DOUBLE = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
+
+
+def remembering(function: Callable[[np.ndarray], Any], points: int = 2) -> Any:
+    """The same function, which keeps its last results and is free to write to its argument."""
+    cached = functools.lru_cache(points)(lambda key: function(np.frombuffer(key).copy()))
+    return lambda x: cached(x.tobytes())
+
+
+class HostFunction:
+    """x ↦ m values. `jac` gives an m×n matrix, and `hessp(x, y, v)` the Hessian of y·f times v."""
+
+    def __init__(
+        self,
+        fun: Function,
+        jac: Function | None,
+        hessp: Callable[..., np.ndarray] | None,
+        box: Box,
+        x0: np.ndarray,
+    ) -> None:
+        self._fun, self._jac, self._hessp, self._box = fun, jac, hessp, box
+        # The relative error of the values. Code in JAX or PyTorch often computes in float32.
+        self.eps = SINGLE
+        self._typical = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+        self._shortening = np.ones_like(x0)
+        self.value = remembering(self._evaluate)
+        self.size = self.value(x0).size
+        self._forget()
+
+    def _forget(self) -> None:
+        self._slopes = remembering(self._find_slopes)
+        self._hessians = remembering(self._find_hessians)
+
+    @property
+    def is_exact(self) -> bool:
+        return self._jac is not None and self.eps == DOUBLE
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._slopes(x)[0]
+
+    def jacobian_error(self, x: np.ndarray) -> np.ndarray:
+        """What differences are expected to miss, if f is smooth on the scale of x."""
+        return self._slopes(x)[1]
+
+    def product(self, x: np.ndarray, y: np.ndarray, v: np.ndarray) -> np.ndarray:
+        if not (v.any() and y.any() and np.isfinite(self.value(x)).all()):
+            return np.zeros_like(v)
+        if self._hessp is not None:
+            return self._hessp(x, y, v)
+        if self._jac is None and x.size <= MAX_FORMED:
+            return y @ (self._hessians(x) @ v)
+        steps = self._steps(x, 1 / 3 if self._jac else 1 / 4)
+        return y @ differences.along(lambda x: self._find_slopes(x)[0], self._box, x, v, steps)
+
+    def calibrate(self, x: np.ndarray, *, at_end: bool) -> tuple[bool, np.ndarray]:
+        """Fit the steps to f at x. Whether they changed, and the Jacobian's measured error.
+
+        On the way, steps follow variables that have shrunk. At the end, they may also grow.
+        """
+        if self._jac is not None:
+            return False, np.zeros((self.size, x.size))
+        fit = functools.partial(
+            differences.parabola, self._evaluate, self._box, x, self.value(x), self.eps
+        )
+        steps = self._steps(x, 1 / 3)
+        enough = steps if at_end else self.eps ** (1 / 3) * np.abs(x)
+        most = LONGEST_STEP * np.maximum(np.abs(x), 1) if at_end else steps
+        found = [
+            differences.best_step(functools.partial(fit, i), steps[i], enough[i], most[i])
+            for i in range(x.size)
+        ]
+        factors, errors = map(np.array, zip(*found, strict=True))
+        if changed := bool(np.any(factors != 1)):
+            sizes = factors * self.sizes(x)
+            self._typical = np.maximum(sizes, np.abs(x))
+            self._shortening = sizes / self._typical
+            self._forget()
+        return changed, errors.T
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """The distances over which f is taken to change its shape."""
+        return self._shortening * np.maximum(np.abs(x), self._typical)
+
+    def _steps(self, x: np.ndarray, power: float) -> np.ndarray:
+        return self.eps**power * self.sizes(x)
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        value = self._fun(x.copy())
+        if self.eps == SINGLE and np.any(np.frexp(value[np.isfinite(value)])[0] * 2**24 % 1):
+            self.eps = DOUBLE
+        return value
+
+    def _find_slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._jac is not None:
+            return self._jac(x), np.zeros(())
+        value, eps, steps = self.value(x), self.eps, self._steps(x, 1 / 3)
+        if not np.isfinite(value).all():
+            return np.full((self.size, x.size), np.nan), np.zeros(())
+        fit = functools.partial(differences.parabola, self._evaluate, self._box, x, value, eps)
+        found = Parabola(*np.transpose([fit(i, h) for i, h in enumerate(steps)], (1, 2, 0)))
+        if eps != self.eps:  # the first value was a round number
+            return self._find_slopes(x)
+        return found.slope, found.rounding + DOUBLE ** (1 / 3) * steps * np.abs(found.curvature)
+
+    def _find_hessians(self, x: np.ndarray) -> np.ndarray:
+        return differences.hessians(self._evaluate, self._box, x, self._steps(x, 1 / 4), self.eps)

@@ -1,0 +1,93 @@
+"""`scipy_method`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jmfrtr import _checks as checks
+from jmfrtr._result import Status
+from jmfrtr._scipy.arguments import read_bounds, read_callback, read_objective
+from jmfrtr._scipy.program import Inputs
+from jmfrtr._scipy.run import Run
+
+STOPPED_IN_SCIPY = 99
+_MESSAGES = {
+    Status.STALLED: (
+        "STALLED: No step makes progress, and the stopping test does not hold. Check `fun` for a "
+        "kink, a jump or noise at x, and `jac` for a mistake. If both are sound, set a looser `tol`."
+    ),
+    Status.NONFINITE: "NONFINITE: The start, or a value or gradient there, is NaN or infinite.",
+    Status.STOPPED: "STOPPED: `callback` raised `StopIteration`.",
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **unknown: Any,
+) -> Any:
+    """A `method` for `scipy.optimize.minimize`, whose functions may be plain NumPy.
+
+    The arguments are SciPy's, and so is the `OptimizeResult`. Derivatives that are not given come
+    from differences within the bounds. It computes in float64, and is not for use under `jit`.
+
+    Args:
+        tol: The default of `gtol`.
+        gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
+            minimizer to the precision of the derivatives.
+        maxiter: The most trial steps, 1000 by default.
+        disp: Whether to print a summary at the end.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen
+        >>> result = minimize(rosen, [-1.2, 1.0], method=jmfrtr.scipy_method)
+        >>> result.success, result.x.round(4)
+        (True, array([1., 1.]))
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    if unknown:  # libraries pass the options of the methods that they know
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+    x0 = np.atleast_1d(x0)
+    if x0.ndim != 1 or x0.size == 0 or x0.dtype.kind == "c":
+        raise ValueError(f"`x0` must be a real vector of at least one number; got {x0!r}.")
+    tol = None if tol is None else checks.tolerance("tol", tol)
+    gtol = tol if gtol is None else checks.tolerance("gtol", gtol)
+    limit = checks.maxiter(1000 if maxiter is None else min(maxiter, 2**31))
+    box, report = read_bounds(bounds, x0.size), read_callback(callback)
+    x0 = box.clip(x0.astype(float))
+    objective, calls = read_objective(fun, jac, hess, hessp, args, box, x0)
+
+    run = Run(objective, lambda **fields: report(OptimizeResult(fields)))
+    is_bounded = np.isfinite(box).any()
+    inputs = Inputs(x0, tuple(box) if is_bounded else None, gtol, limit)
+    end = run.finish(inputs, secant=not (is_bounded or callable(hess) or callable(hessp)))
+
+    status, gradient = Status(int(end.status)), objective.jacobian(end.x)[0]
+    result = OptimizeResult(
+        message=_MESSAGES.get(status, end.message),
+        success=status == Status.CONVERGED,
+        status=STOPPED_IN_SCIPY if status == Status.STOPPED else int(status),
+        fun=float(end.fun),
+        x=end.x,
+        nit=run.nit,
+        jac=gradient,
+        **calls,
+    )
+    if disp:
+        print(result)
+    return result

@@ -1,0 +1,283 @@
+"""Nearly all problems have two variables, so that they share a few compiled programs."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import lmfit
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy import optimize
+from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.sparse.linalg import aslinearoperator
+
+import jmfrtr
+from jmfrtr import Status
+
+START = [-1.2, 1.0]
+
+
+def minimize(fun, x0=START, **keywords):
+    return optimize.minimize(fun, x0, method=jmfrtr.scipy_method, **keywords)
+
+
+class Recorded:
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, x, *rest):
+        assert type(x) is np.ndarray and x.dtype == np.float64
+        self.points.append(x.copy())
+        result = self.function(x, *rest)
+        x[:] = np.nan  # a function may write to its argument
+        return result
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {},
+        {"jac": "2-point", "hess": optimize.BFGS()},
+        {"jac": rosen_der, "hess": "3-point"},
+        {"jac": rosen_der, "hess": rosen_hess},
+        {"jac": rosen_der, "hess": lambda x: scipy.sparse.csr_array(rosen_hess(x))},
+        {"jac": rosen_der, "hess": lambda x: aslinearoperator(rosen_hess(x))},
+        {"jac": rosen_der, "hessp": rosen_hess_prod},
+        {"hess": rosen_hess},
+    ],
+)
+def test_each_kind_of_derivative_is_used_and_counted(given):
+    recorded = {name: Recorded(f) for name, f in {"fun": rosen, **given}.items() if callable(f)}
+    with jax.enable_x64(False):
+        result = minimize(**{**given, **recorded})
+    assert isinstance(result, optimize.OptimizeResult)
+    assert result.success is True and result.status == 0
+    assert type(result.x) is type(result.jac) is np.ndarray and result.x.flags.writeable
+    np.testing.assert_allclose(result.x, 1, atol=1e-13 if "jac" in recorded else 1e-7)
+    assert result.fun == rosen(result.x)
+    calls = {name: len(function.points) for name, function in recorded.items()}
+    assert all(calls.values())
+    assert (result.nfev, result.njev) == (calls["fun"], calls.get("jac", 0))
+    assert result.nhev == calls.get("hess", calls.get("hessp", 0))
+
+
+def test_a_function_that_returns_its_gradient_and_takes_args():
+    both = Recorded(lambda x, shift, name: (np.array([rosen(x - shift)]), rosen_der(x - shift)))
+    result = minimize(both, [0, 0], args=(2, "name"), jac=True)
+    np.testing.assert_allclose(result.x, 3, rtol=1e-13)
+    assert result.nfev == result.njev == len(both.points)
+
+
+def in_float32(x):
+    return float(rosen(x.astype(np.float32)) + np.float32(1))
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "solution", "error"),
+    [
+        (lambda x: rosen(x) + 1e6, START, 1, 1e-4),
+        (lambda x: rosen(x) * 1e-12, START, 1, 1e-7),
+        (lambda x: rosen(x * 1e6), [0, 0], 1e-6, 1e-12),
+        (lambda x: rosen(x / 1e6), [0, 0], 1e6, 0.1),
+        (rosen, [1e-14, 1e-13], 1, 1e-7),
+        (lambda x: np.sum(x**2 + x**3 / 3), [0.5, 1], 0, 1e-9),
+        (lambda x: np.sum(1 - np.cos(x)), [0.5, 1], 0, 1e-7),
+        (lambda x: np.sum(x**4), [0.5, 3], 0, 1e-7),
+        (lambda x: (x @ x - 1) ** 2, [3, 3], 0.5**0.5, 1e-4),
+        (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], [0, 1], 1e-8),
+        (lambda x: np.sum(x - 1e-5 * np.log(x)) if min(x) > 0 else np.nan, [1, 2], 1e-5, 1e-10),
+        (lambda x: rosen(x) + 1e-10 * np.sin(1e13 * x[0] + 3e12 * x[1]), START, 1, 1e-4),
+        (in_float32, START, 1, 2e-3),
+    ],
+)
+def test_differences_end_in_a_true_success(fun, x0, solution, error):
+    result = minimize(fun, x0)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), solution, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize(
+    ("fun", "statuses"),
+    [
+        (lambda x: 10 * abs(x[0] - x[1] ** 2) + (x[0] - 9) ** 2, (Status.STALLED, Status.MAXITER)),
+        (lambda x: x[0] + x[1] ** 2, (Status.UNBOUNDED,)),
+        (lambda x: np.nan, (Status.NONFINITE,)),
+    ],
+)
+def test_failures_are_reported(fun, statuses):
+    result = minimize(fun)
+    assert not result.success
+    assert result.status in statuses
+    assert result.message.startswith(Status(result.status).name)
+
+
+@pytest.mark.parametrize("jac", [None, rosen_der])
+@pytest.mark.parametrize(
+    ("bounds", "lower", "upper"),
+    [
+        ([(None, 0.5), (0, None)], [-np.inf, 0], [0.5, np.inf]),
+        (np.array([[0.5, 0.5], [-9, 9]]), [0.5, -9], [0.5, 9]),
+        ([(0.3, 0.3 + 1e-9), (None, None)], [0.3, -np.inf], [0.3 + 1e-9, np.inf]),
+        (optimize.Bounds(0, 1), 0, 1),
+        (optimize.Bounds(2, 2), 2, 2),
+    ],
+)
+def test_nothing_is_evaluated_outside_the_bounds(bounds, lower, upper, jac):
+    fun, gradient = Recorded(rosen), jac and Recorded(jac)
+    result = minimize(fun, jac=gradient, bounds=bounds)
+    expected = optimize.minimize(rosen, START, jac=rosen_der, bounds=bounds, tol=1e-14)
+    assert result.success
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-6)
+    points = np.array(fun.points + (gradient.points if jac else []))
+    assert np.all((lower <= points) & (points <= upper))
+
+
+def test_tol_and_many_variables_without_derivatives():
+    weights = np.linspace(1, 30, 70)
+    loose, tight = (
+        minimize(lambda x: weights @ np.cosh(x - 1), np.zeros(70), tol=tol) for tol in (1e-1, 1e-5)
+    )
+    assert loose.success and tight.success
+    assert np.linalg.norm(weights * np.sinh(tight.x - 1)) < 1e-5 < np.linalg.norm(loose.jac) < 1e-1
+
+
+def test_options(capsys):
+    with pytest.warns(optimize.OptimizeWarning, match="ftol"):
+        result = minimize(rosen, options={"maxiter": 3, "disp": True, "ftol": 1})
+    assert (result.status, result.nit, result.success) == (Status.MAXITER, 3, False)
+    assert "MAXITER" in capsys.readouterr().out
+
+
+def test_both_forms_of_callback():
+    points, values = [], []
+
+    def stop_at_four(intermediate_result):
+        values.append(intermediate_result.fun)
+        assert intermediate_result.fun == rosen(intermediate_result.x)
+        if len(values) == 4:
+            raise StopIteration
+
+    result = minimize(rosen, callback=points.append)
+    assert len(points) == result.nit
+    np.testing.assert_array_equal(points[-1], result.x)
+    result = minimize(rosen, callback=stop_at_four)
+    assert (result.status, result.success, result.nit) == (99, False, 4)
+    assert result.fun == min(values)
+
+
+@pytest.mark.parametrize("name", ["fun", "jac", "hessp", "callback"])
+def test_an_exception_comes_out_as_itself_and_ends_the_run(name):
+    given = {"fun": rosen, "jac": rosen_der, "hessp": rosen_hess_prod, "callback": lambda x: None}
+    error, calls = LookupError(), []
+
+    def failing(*arguments):
+        calls.append(threading.current_thread())
+        if len(calls) == 3:
+            raise error
+        return given[name](*arguments)
+
+    with pytest.raises(LookupError) as caught:
+        minimize(**{**given, name: failing}, options={"maxiter": 10**9})
+    for thread in threading.enumerate():
+        if thread.name == "jmfrtr":
+            thread.join(10)
+            assert not thread.is_alive()
+    assert caught.value is error
+    assert calls == 3 * [threading.current_thread()]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"fun": lambda x: x}, "`fun` must return one real number"),
+        ({"fun": lambda x: None}, "`fun` must return one real number"),
+        ({"jac": lambda x: np.ones(3)}, "`jac` must return"),
+        ({"jac": rosen_der, "hess": lambda x: np.eye(3)}, "`hess` must have shape"),
+        ({"bounds": [(0, 1)] * 3}, "for each of the 2 variables"),
+        ({"bounds": [(1, 0)] * 2}, "no room"),
+        ({"tol": -1}, "`tol`"),
+    ],
+)
+def test_a_wrong_call_names_the_argument(keywords, words):
+    with pytest.raises(ValueError, match=words):
+        minimize(**{"fun": rosen, **keywords})
+
+
+def test_a_second_problem_of_the_same_size_compiles_nothing(caplog):
+    minimize(rosen)
+    jax.config.update("jax_log_compiles", True)  # for every thread
+    try:
+        with caplog.at_level(logging.WARNING):
+            result = minimize(lambda x: np.sum(np.cosh(x - 2)), jac=lambda x: np.sinh(x - 2))
+            assert not caplog.records
+            jax.jit(lambda x: x + 1)(1)
+            assert caplog.records
+    finally:
+        jax.config.update("jax_log_compiles", False)
+    np.testing.assert_allclose(result.x, 2)
+
+
+def test_basinhopping_finds_the_lowest_well():
+    def wells(x):
+        return np.sum(x**2 - 3 * np.cos(3 * x))
+
+    local = {"method": jmfrtr.scipy_method}
+    result = optimize.basinhopping(wells, [4, -2], 30, stepsize=2, minimizer_kwargs=local, rng=0)
+    assert result.minimization_failures == 0
+    np.testing.assert_allclose(result.x, 0, atol=1e-8)
+
+
+def test_lmfit_agrees_with_its_own_method():
+    t = np.linspace(0, 4, 50)
+    y = 3 * np.exp(-1.3 * t) + np.random.default_rng(0).normal(0, 0.05, 50)
+    params = lmfit.create_params(height=1, rate={"value": 1, "min": 0})
+    fitter = lmfit.Minimizer(lambda p: p["height"] * np.exp(-p["rate"] * t) - y, params)
+    ours = fitter.scalar_minimize(method=jmfrtr.scipy_method)
+    assert ours.success
+    assert ours.params.valuesdict() == pytest.approx(fitter.leastsq().params.valuesdict(), 1e-5)
+
+
+ON_ONE_CORE = """
+import os, time
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, jmfrtr
+from scipy.optimize import minimize, rosen
+
+heavy = jax.jit(lambda m: jax.numpy.tanh(m @ m).mean())
+
+def inner(y):
+    return np.sum((y - float(heavy(np.ones((300, 300))))) ** 2)
+
+def outer(x):
+    return np.sum((x - minimize(inner, [0, 0], method=jmfrtr.scipy_method).x) ** 2)
+
+result = minimize(outer, [0, 0], jac=lambda x: 2 * (x - 1), method=jmfrtr.scipy_method)
+assert np.allclose(result.x, 1) and heavy(np.ones((2, 2))).dtype == np.float32
+
+def sleep(x):
+    print("asleep", flush=True)
+    time.sleep(1000)
+
+try:
+    minimize(rosen, [0, 0], method=jmfrtr.scipy_method, callback=sleep)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+def test_one_core_serves_jax_within_a_solve_within_a_solve_and_ctrl_c_ends_it():
+    with subprocess.Popen([sys.executable, "-c", ON_ONE_CORE], stdout=subprocess.PIPE) as process:
+        (watchdog := threading.Timer(120, process.kill)).start()
+        assert process.stdout.readline() == b"asleep\n"
+        time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+        rest = process.stdout.read()
+    watchdog.cancel()
+    assert (rest, process.returncode) == (b"interrupted\n", 0)
