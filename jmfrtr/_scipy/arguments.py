@@ -2,8 +2,9 @@
 
 import collections
 import inspect
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,10 +56,9 @@ def read_objective(
         value, gradient = counted(fun, "nfev"), counted(jac, "njev")
     matrix, times = remembering(counted(hess, "nhev"), points=1), counted(hessp, "nhev")
 
-    def product(x: np.ndarray, y: np.ndarray, v: np.ndarray) -> np.ndarray:
-        if callable(hess):
-            return y * _times("hess", matrix(x), v)
-        return y * _array("hessp", times(x, v), n)
+    def product(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        found = _times("hess", matrix(x), v) if callable(hess) else _array("hessp", times(x, v), n)
+        return found[None]
 
     objective = HostFunction(
         lambda x: _array("fun", value(x), 1),
@@ -68,6 +68,80 @@ def read_objective(
         x0,
     )
     return objective, calls
+
+
+class Limited(NamedTuple):
+    function: HostFunction
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def read_constraints(constraints: Any, box: Box, x0: np.ndarray) -> list[Limited]:
+    from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+    if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
+        constraints = [constraints]
+    found = []
+    for given in () if constraints is None else constraints:
+        if isinstance(given, dict):
+            given = NonlinearConstraint(*_from_dict(given))
+        if isinstance(given, LinearConstraint):
+            function = _linear(given.A, box, x0)
+        elif isinstance(given, NonlinearConstraint):
+            function = _nonlinear(given.fun, given.jac, given.hess, box, x0)
+        else:
+            raise TypeError(
+                "`constraints` must hold dicts, `LinearConstraint`s and `NonlinearConstraint`s; "
+                f"got {given!r}."
+            )
+        if np.any(given.keep_feasible):
+            warnings.warn("`keep_feasible` is ignored: only bounds are kept.", OptimizeWarning, 4)
+        found.append(Limited(function, *_limits(given.lb, given.ub, function.size)))
+    return found
+
+
+def _from_dict(given: dict[str, Any]) -> tuple[Any, ...]:
+    kind, args = str(given.get("type")).lower(), given.get("args", ())
+    if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+        raise ValueError(
+            f"A constraint needs a 'fun', and a 'type' of 'eq' or 'ineq'; got {given}."
+        )
+    jac = (lambda x: given["jac"](x, *args)) if callable(given.get("jac")) else None
+    return lambda x: given["fun"](x, *args), 0, 0 if kind == "eq" else np.inf, jac
+
+
+def _linear(given: Any, box: Box, x0: np.ndarray) -> HostFunction:
+    if given.shape[1] != x0.size:
+        raise ValueError(f"A `LinearConstraint` needs {x0.size} columns; it has {given.shape[1]}.")
+    matrix = _array("A", given, *given.shape)
+    return HostFunction(matrix.dot, lambda x: matrix, lambda x, v: 0 * matrix, box, x0)
+
+
+def _nonlinear(fun: Any, jac: Any, hess: Any, box: Box, x0: np.ndarray) -> HostFunction:
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        return _array("constraint.jac", jac(x), function.size, x.size)
+
+    def products(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return np.array([_times("constraint.hess", matrix, v) for matrix in hessians(x)])
+
+    hessians = remembering(lambda x: [hess(x.copy(), y) for y in np.eye(function.size)], points=1)
+    function = HostFunction(
+        lambda x: _array("constraint.fun", fun(x), -1),
+        jacobian if callable(jac) else None,
+        products if callable(hess) else None,
+        box,
+        x0,
+    )
+    return function
+
+
+def _limits(lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    if not {np.size(lower), np.size(upper)} <= {1, size} or not np.all(np.less_equal(lower, upper)):
+        raise ValueError(
+            f"A constraint of {size} values needs limits of that size, with `lb` at most `ub`; "
+            f"got {lower} and {upper}."
+        )
+    return np.full(size, np.ravel(lower), float), np.full(size, np.ravel(upper), float)
 
 
 def read_callback(callback: Any) -> Callable[[Any], Any]:

@@ -21,7 +21,7 @@ def remembering(function: Callable[[np.ndarray], Any], points: int = 2) -> Any:
 
 
 class HostFunction:
-    """x ↦ m values. `jac` gives an m×n matrix, and `hessp(x, y, v)` the Hessian of y·f times v."""
+    """x ↦ m values. `jac(x)` is m×n, and so is `hessp(x, v)`, its derivative along v."""
 
     def __init__(
         self,
@@ -36,8 +36,8 @@ class HostFunction:
         self.eps = SINGLE
         self._typical = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
         self._shortening = np.ones_like(x0)
-        self.value = remembering(self._evaluate)
-        self.size = self.value(x0).size
+        self.values = remembering(self._evaluate)
+        self.size = self.values(x0).size
         self._forget()
 
     def _forget(self) -> None:
@@ -55,15 +55,16 @@ class HostFunction:
         """What differences are expected to miss, if f is smooth on the scale of x."""
         return self._slopes(x)[1]
 
-    def product(self, x: np.ndarray, y: np.ndarray, v: np.ndarray) -> np.ndarray:
-        if not (v.any() and y.any() and np.isfinite(self.value(x)).all()):
-            return np.zeros_like(v)
+    def products(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """Each value's Hessian times v."""
+        if not (v.any() and np.isfinite(v).all() and np.isfinite(self.values(x)).all()):
+            return np.zeros((self.size, x.size))
         if self._hessp is not None:
-            return self._hessp(x, y, v)
+            return self._hessp(x, v)
         if self._jac is None and x.size <= MAX_FORMED:
-            return y @ (self._hessians(x) @ v)
+            return self._hessians(x) @ v
         steps = self._steps(x, 1 / 3 if self._jac else 1 / 4)
-        return y @ differences.along(lambda x: self._find_slopes(x)[0], self._box, x, v, steps)
+        return differences.along(lambda x: self._find_slopes(x)[0], self._box, x, v, steps)
 
     def calibrate(self, x: np.ndarray, *, at_end: bool) -> tuple[bool, np.ndarray]:
         """Fit the steps to f at x. Whether they changed, and the Jacobian's measured error.
@@ -73,7 +74,7 @@ class HostFunction:
         if self._jac is not None:
             return False, np.zeros((self.size, x.size))
         fit = functools.partial(
-            differences.parabola, self._evaluate, self._box, x, self.value(x), self.eps
+            differences.parabola, self._evaluate, self._box, x, self.values(x), self.eps
         )
         steps = self._steps(x, 1 / 3)
         enough = steps if at_end else self.eps ** (1 / 3) * np.abs(x)
@@ -106,7 +107,7 @@ class HostFunction:
     def _find_slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._jac is not None:
             return self._jac(x), np.zeros(())
-        value, eps, steps = self.value(x), self.eps, self._steps(x, 1 / 3)
+        value, eps, steps = self.values(x), self.eps, self._steps(x, 1 / 3)
         if not np.isfinite(value).all():
             return np.full((self.size, x.size), np.nan), np.zeros(())
         fit = functools.partial(differences.parabola, self._evaluate, self._box, x, value, eps)

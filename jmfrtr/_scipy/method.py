@@ -8,7 +8,7 @@ import numpy as np
 
 from jmfrtr import _checks as checks
 from jmfrtr._result import Status
-from jmfrtr._scipy.arguments import read_bounds, read_callback, read_objective
+from jmfrtr._scipy.arguments import read_bounds, read_callback, read_constraints, read_objective
 from jmfrtr._scipy.program import Inputs
 from jmfrtr._scipy.run import Run
 
@@ -36,6 +36,7 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
     gtol: float | None = None,
+    ctol: float | None = None,
     maxiter: int | None = None,
     disp: bool = False,
     **unknown: Any,
@@ -46,9 +47,10 @@ def scipy_method(
     from differences within the bounds. It computes in float64, and is not for use under `jit`.
 
     Args:
-        tol: The default of `gtol`.
+        tol: The default of `gtol` and `ctol`.
         gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
             minimizer to the precision of the derivatives.
+        ctol: The largest violation of a constraint. None is the working precision.
         maxiter: The most trial steps, 1000 by default.
         disp: Whether to print a summary at the end.
 
@@ -67,15 +69,21 @@ def scipy_method(
         raise ValueError(f"`x0` must be a real vector of at least one number; got {x0!r}.")
     tol = None if tol is None else checks.tolerance("tol", tol)
     gtol = tol if gtol is None else checks.tolerance("gtol", gtol)
+    ctol = tol if ctol is None else checks.tolerance("ctol", ctol)
     limit = checks.maxiter(1000 if maxiter is None else min(maxiter, 2**31))
     box, report = read_bounds(bounds, x0.size), read_callback(callback)
     x0 = box.clip(x0.astype(float))
     objective, calls = read_objective(fun, jac, hess, hessp, args, box, x0)
+    limited = read_constraints(constraints, box, x0)
 
-    run = Run(objective, lambda **fields: report(OptimizeResult(fields)))
-    is_bounded = np.isfinite(box).any()
-    inputs = Inputs(x0, tuple(box) if is_bounded else None, gtol, limit)
-    end = run.finish(inputs, secant=not (is_bounded or callable(hess) or callable(hessp)))
+    functions = [each.function for each in limited]
+    run = Run(objective, functions, lambda **fields: report(OptimizeResult(fields)))
+    inputs = Inputs(x0, tuple(box) if np.isfinite(box).any() else None, None, gtol, None, limit)
+    if limited:
+        limits = np.hstack([(each.lower, each.upper) for each in limited])
+        inputs = inputs._replace(limits=tuple(limits), ctol=ctol)
+    # Secant steps save calls, unless the user has a better model.
+    end = run.finish(inputs, not (inputs.bounds or limited or callable(hess) or callable(hessp)))
 
     status, gradient = Status(int(end.status)), objective.jacobian(end.x)[0]
     result = OptimizeResult(
@@ -88,6 +96,11 @@ def scipy_method(
         jac=gradient,
         **calls,
     )
+    if limited:
+        ends = np.cumsum([f.size for f in functions])
+        result.update(
+            constr_violation=float(end.violation), v=np.split(end.multipliers[0], ends[:-1])
+        )
     if disp:
         print(result)
     return result

@@ -1,11 +1,9 @@
 """The compiled solve. It depends on the sizes of a problem, and asks the host for all else."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._entry.minimize import minimize
@@ -17,44 +15,56 @@ from jmfrtr._scipy.bridge import ask
 class Inputs(NamedTuple):
     x0: Any
     bounds: Any
+    limits: Any  # of all the constraints, end to end
     gtol: Any
+    ctol: Any
     maxiter: Any
 
 
 @functools.partial(jax.jit, static_argnames="secant")
 def solve(run: Array, inputs: Inputs, secant: bool) -> Result:
-    def callback(x: Array, info: Info, run: Array = run) -> Array:
-        return ask(run, "stops", (), x, info.fun) != 0  # true of NaN too
+    def callback(x: Array, info: Info) -> Array:
+        return ask(run, ("stops", None), (), x, info.fun) != 0  # true of NaN too
 
+    constrained = {}
+    if inputs.limits is not None:
+        import jmfrtr
+
+        values = functools.partial(_values, "constraints", inputs.limits[0].size)
+        constrained = {
+            "constraints": jmfrtr.Constraint(values, *inputs.limits),
+            "ctol": inputs.ctol,
+        }
     return minimize(
-        _objective,
+        lambda x, run: _values("objective", 1, x, run)[0],
         inputs.x0,
         (run,),
         method=TUNED.replace(secant=secant),
         gtol=inputs.gtol,
         maxiter=inputs.maxiter,
-        hessian="forward-over-reverse",
         bounds=inputs.bounds,
         callback=callback,
+        **constrained,
     )
 
 
-@jax.custom_jvp
-def _objective(x: Array, run: Array) -> Array:
-    return ask(run, "value", (), x)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _values(name: str, size: int, x: Array, run: Array) -> Array:
+    return ask(run, ("values", name), (size,), x)
 
 
-@jax.custom_jvp
-def _gradient(x: Array, run: Array) -> Array:
-    return ask(run, "gradient", x.shape, x)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _jacobian(name: str, size: int, x: Array, run: Array) -> Array:
+    return ask(run, ("jacobian", name), (size, x.size), x)
 
 
-@_objective.defjvp
-def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _objective(*primals), jnp.vdot(_gradient(*primals), tangents[0])
+@_values.defjvp
+def _slopes(name: str, size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _values(name, size, *primals), _jacobian(name, size, *primals) @ tangents[0]
 
 
-@_gradient.defjvp
-def _product(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_jacobian.defjvp
+def _products(name: str, size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, run = primals
-    return _gradient(x, run), ask(run, "product", x.shape, x, tangents[0])
+    products = ask(run, ("products", name), (size, x.size), x, tangents[0])
+    return _jacobian(name, size, x, run), products

@@ -1,5 +1,6 @@
 """The host's side of a solve: its answers, and a second look where derivatives are inexact."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,58 +15,75 @@ from jmfrtr._stopping.at_rest import LOOSEST_ERROR
 
 MAX_ROUNDS = 4
 CALIBRATION_PERIOD = 25  # iterations
-ONE = np.ones(1)
 
 
 class Run:
-    def __init__(self, objective: HostFunction, report: Callable[..., Any]) -> None:
-        self._objective, self._report = objective, report
-        self._noise = np.zeros(())
+    def __init__(
+        self, objective: HostFunction, constraints: list[HostFunction], report: Callable[..., Any]
+    ) -> None:
+        self._objective, self._constraints, self._report = objective, constraints, report
+        self._functions = [objective, *constraints]
+        self._noise = np.zeros(())  # in the gradient, beyond what its differences expect
         self.nit = 0
 
-    def finish(self, inputs: Inputs, secant: bool) -> Result:
+    def finish(self, first: Inputs, secant: bool) -> Result:
         """Solve, and go on from the end for as long as that teaches us about the errors."""
-        program, maxiter = functools.partial(solve, secant=secant), inputs.maxiter
+        program, inputs = functools.partial(solve, secant=secant), first
+        first_value = self._objective.values(first.x0)[0]
         for _ in range(MAX_ROUNDS):
-            result = serve(program, inputs, self._answer)
-            if self._objective.is_exact or result.status not in (Status.CONVERGED, Status.STALLED):
+            end = serve(program, inputs, self._answer)
+            is_exact = all(f.is_exact for f in self._functions)
+            if is_exact or end.status not in (Status.CONVERGED, Status.STALLED):
+                return end
+            found = [f.calibrate(end.x, at_end=True) for f in self._functions]
+            changes, (errors, *_) = zip(*found, strict=True)
+            if end.success and not any(changes):
                 break
-            changed, errors = self._objective.calibrate(result.x, at_end=True)
-            if result.success and not changed:
-                break
-            allowed = 0 if result.success else self._at_rest(result.x)
+            allowed = 0 if end.success else _at_rest(self._objective, end.x)
             self._noise = np.nan_to_num(np.maximum(2 * errors[0], allowed))
-            inputs = inputs._replace(x0=result.x, maxiter=np.int32(maxiter - self.nit))
-        return result
+            inputs = inputs._replace(x0=end.x, maxiter=np.int32(first.maxiter - self.nit))
+        # Differences across a kink show a huge curvature, which would excuse any gradient.
+        level = LOOSEST_ERROR * abs(end.fun) + self._objective.eps * abs(first_value)
+        is_kinked = np.any(np.isnan(errors[0]) & (_falls(first, end) > level))
+        if is_kinked and first.gtol is None and not self._constraints:
+            return dataclasses.replace(end, status=np.int32(Status.STALLED))
+        return end
 
-    def _answer(self, question: str, x: np.ndarray, *arrays: np.ndarray) -> Any:
-        f = self._objective
-        if question == "stops":
+    def _answer(self, question: tuple[str, str], x: np.ndarray, *arrays: np.ndarray) -> Any:
+        kind, name = question
+        if kind == "stops":
             return self._stops(x, float(arrays[0]))
         if not np.isfinite(x).all():
             return np.nan
-        if question == "value":
-            return f.value(x)[0]
-        if question == "product":
-            return f.product(x, ONE, *arrays)
-        # A slope that is within its own error gives no reason to move.
-        gradient = f.jacobian(x)
-        return np.where(np.abs(gradient) < f.jacobian_error(x) + self._noise, 0, gradient)[0]
+        if (kind, name) == ("jacobian", "objective"):
+            # A slope that is within its own error gives no reason to move.
+            gradient, error = self._objective.jacobian(x), self._objective.jacobian_error(x)
+            return np.where(np.abs(gradient) < error + self._noise, 0, gradient)
+        functions = [self._objective] if name == "objective" else self._constraints
+        return np.concatenate([getattr(f, kind)(x, *arrays) for f in functions])
 
     def _stops(self, x: np.ndarray, fun: float) -> bool:
         self.nit += 1
         try:
-            self._report(x=x, fun=fun, nit=self.nit)
+            self._report(x=x.copy(), fun=fun, nit=self.nit)
         except StopIteration:
             return True
         if self.nit % CALIBRATION_PERIOD == 0:
-            self._objective.calibrate(x, at_end=False)
+            for f in self._functions:
+                f.calibrate(x, at_end=False)
         return False
 
-    def _at_rest(self, x: np.ndarray) -> np.ndarray:
-        """The gradients that the default stop would allow, if it knew the precision of f."""
-        f, sizes = self._objective, self._objective.sizes(x)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, x.size))
-        rows = np.max([np.abs(f.product(x, ONE, sizes * sign)) for sign in signs], axis=0)
-        unseen = np.sqrt(8 * f.eps * np.abs(f.value(x)) * rows / sizes)
-        return np.maximum(min(f.eps**0.5, LOOSEST_ERROR) * rows, unseen)
+
+def _at_rest(f: HostFunction, x: np.ndarray) -> np.ndarray:
+    """The gradients that the default stop would allow, if it knew the precision of f."""
+    sizes, signs = f.sizes(x), np.random.default_rng(0).choice([-1.0, 1.0], (6, x.size))
+    rows = np.max([np.abs(f.products(x, sizes * sign)[0]) for sign in signs], axis=0)
+    unseen = np.sqrt(8 * f.eps * np.abs(f.values(x)) * rows / sizes)
+    return np.maximum(min(f.eps**0.5, LOOSEST_ERROR) * rows, unseen)
+
+
+def _falls(first: Inputs, end: Result) -> np.ndarray:
+    """How far f would fall, at its present slope, over the size of each variable."""
+    lower, upper = first.bounds or (-np.inf, np.inf)
+    is_free = np.where(end.jac > 0, end.x > lower, end.x < upper)
+    return np.where(is_free, np.abs(end.jac), 0) * np.maximum(np.abs(end.x), np.abs(first.x0))
