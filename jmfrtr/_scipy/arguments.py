@@ -145,7 +145,7 @@ def _limits(lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_callback(callback: Any) -> Callable[[Any], Any]:
-    """A function of an `OptimizeResult`. As in SciPy, the parameter's name tells the forms apart."""
+    """A function of an `OptimizeResult`. As in SciPy, the parameter's name tells the form."""
     checks.function("callback", callback, optional=True)
     if callback is None:
         return lambda result: None

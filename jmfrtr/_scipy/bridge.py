@@ -4,6 +4,8 @@ The program runs on a thread of its own. So the user's functions run where SciPy
 under the caller's settings, within reach of Ctrl-C, and free to raise or to call JAX.
 """
 
+import contextvars
+import functools
 import itertools
 import threading
 from collections.abc import Callable
@@ -15,11 +17,13 @@ import jax
 import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
+from jaxlib import xla_client
 
 # A program holds only a run's number, so that one program serves every run.
 _RUNS: dict[int, SimpleQueue[Any]] = {}
 _NUMBERS = itertools.count()
 _LOCK = threading.Lock()
+_DEPTH = contextvars.ContextVar("solves within solves", default=0)
 
 
 def ask(run: Array, question: Any, shape: tuple[int, ...], *arrays: Array) -> Array:
@@ -47,18 +51,22 @@ def serve(program: Callable[..., Any], inputs: Any, answer: Callable[..., Any]) 
 
     def work() -> None:
         try:
-            outcome.set_result(_execute(program, np.int32(run), inputs))
+            outcome.set_result(_execute(program, device, np.int32(run), inputs))
         except BaseException as error:
             outcome.set_exception(error)
         questions.put(None)
 
+    with _LOCK:
+        device = _device(depth := _DEPTH.get())
     try:
+        _DEPTH.set(depth + 1)
         _RUNS[run] = questions
         threading.Thread(target=work, name="jmfrtr").start()
         while (request := questions.get()) is not None:
             reply, question, arrays = request
             reply.put(answer(question, *arrays))
     finally:
+        _DEPTH.set(depth)
         with _LOCK:
             _RUNS.pop(run, None)
         reply.put(np.nan)
@@ -68,9 +76,16 @@ def serve(program: Callable[..., Any], inputs: Any, answer: Callable[..., Any]) 
     return outcome.result()
 
 
-def _execute(program: Callable[..., Any], *inputs: Any) -> Any:
-    cpu = jax.local_devices(backend="cpu")[0]
+@functools.cache
+def _device(depth: int) -> Any:
+    """A CPU with its own threads. A program holds one while it waits for an answer.
+
+    Were it one of JAX's, an answer that needs JAX would wait forever on a machine with one core.
+    For the same reason, a solve within a solve has another.
+    """
+    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+
+
+def _execute(program: Callable[..., Any], device: Any, *inputs: Any) -> Any:
     with jax.enable_x64(True), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        # A program that waits for its inputs is handed to a thread that the user's JAX code needs.
-        inputs = jax.block_until_ready(jax.device_put(inputs, cpu))
-        return jax.tree.map(np.array, program(*inputs))
+        return jax.tree.map(np.array, program(*jax.device_put(inputs, device)))

@@ -82,15 +82,13 @@ def best_step(
             return h * RUNG ** (k - 1) >= enough and agrees(k - 1)
         return 2 * misfit(k - 1).sum() < misfit(k).sum()
 
-    def longer_is_better(k: int) -> bool:
-        has_room = k >= 0 and h * RUNG ** (k + 1) <= most
-        return has_room and not agrees(k) and misfit(k + 1).sum() <= 2 * misfit(k).sum()
-
     k = 0
     while k > -RUNGS and shorter_is_better(k):
         k -= 1
-    while longer_is_better(k):
-        k += 1
+    if not agrees(k):  # noise makes the misfit erratic, so look at every longer step
+        longer = list(itertools.takewhile(lambda j: h * RUNG**j <= most, itertools.count(k + 1)))
+        k = next(filter(agrees, longer), k)
+        k = k if agrees(k) else min([*longer[::-1], k], key=lambda j: misfit(j).sum())
     return RUNG**k, error(k) if agrees(k) else np.nan * error(k)
 
 

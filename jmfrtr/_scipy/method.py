@@ -16,7 +16,7 @@ STOPPED_IN_SCIPY = 99
 _MESSAGES = {
     Status.STALLED: (
         "STALLED: No step makes progress, and the stopping test does not hold. Check `fun` for a "
-        "kink, a jump or noise at x, and `jac` for a mistake. If both are sound, set a looser `tol`."
+        "kink, a jump or noise at x, and `jac` for a mistake. If both are sound, loosen `tol`."
     ),
     Status.NONFINITE: "NONFINITE: The start, or a value or gradient there, is NaN or infinite.",
     Status.STOPPED: "STOPPED: `callback` raised `StopIteration`.",

@@ -29,7 +29,7 @@ class Run:
     def finish(self, first: Inputs, secant: bool) -> Result:
         """Solve, and go on from the end for as long as that teaches us about the errors."""
         program, inputs = functools.partial(solve, secant=secant), first
-        first_value = self._objective.values(first.x0)[0]
+        first_value, has_stalled = self._objective.values(first.x0)[0], False
         for _ in range(MAX_ROUNDS):
             end = serve(program, inputs, self._answer)
             is_exact = all(f.is_exact for f in self._functions)
@@ -39,7 +39,8 @@ class Run:
             changes, (errors, *_) = zip(*found, strict=True)
             if end.success and not any(changes):
                 break
-            allowed = 0 if end.success else _at_rest(self._objective, end.x)
+            has_stalled |= not end.success
+            allowed = _at_rest(self._objective, end.x) if has_stalled else 0
             self._noise = np.nan_to_num(np.maximum(2 * errors[0], allowed))
             inputs = inputs._replace(x0=end.x, maxiter=np.int32(first.maxiter - self.nit))
         # Differences across a kink show a huge curvature, which would excuse any gradient.

@@ -274,7 +274,7 @@ except KeyboardInterrupt:
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
 def test_one_core_serves_jax_within_a_solve_within_a_solve_and_ctrl_c_ends_it():
     with subprocess.Popen([sys.executable, "-c", ON_ONE_CORE], stdout=subprocess.PIPE) as process:
-        (watchdog := threading.Timer(120, process.kill)).start()
+        (watchdog := threading.Timer(90, process.kill)).start()
         assert process.stdout.readline() == b"asleep\n"
         time.sleep(0.1)
         process.send_signal(signal.SIGINT)
