@@ -6,11 +6,14 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from scipy.optimize import OptimizeResult
 
 import jmfrtr
 
 ROOT = Path(__file__).parent.parent
+RESULTS = jmfrtr.Result, OptimizeResult
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,9 +28,9 @@ def test_examples_run_with_jax_defaults(page):
     names = {}
     with jax.enable_x64(False):
         exec("\n".join(EXAMPLES[page]), names)
-    results = [value for value in names.values() if isinstance(value, jmfrtr.Result)]
+    results = [value for value in names.values() if isinstance(value, RESULTS)]
     assert results
-    assert all(result.success.all() for result in results)
+    assert all(np.all(result.success) for result in results)
 
 
 def test_the_reference_covers_every_public_name_and_field():

@@ -8,6 +8,7 @@ from jax import Array
 
 from jmfrtr._entry.minimize import minimize
 from jmfrtr._method import TUNED
+from jmfrtr._problem.constraints import Constraint
 from jmfrtr._result import Info, Result
 from jmfrtr._scipy.bridge import ask
 
@@ -26,15 +27,10 @@ def solve(run: Array, inputs: Inputs, secant: bool) -> Result:
     def callback(x: Array, info: Info) -> Array:
         return ask(run, ("stops", None), (), x, info.fun) != 0  # true of NaN too
 
-    constrained = {}
+    constraints = []
     if inputs.limits is not None:
-        import jmfrtr
-
         values = functools.partial(_values, "constraints", inputs.limits[0].size)
-        constrained = {
-            "constraints": jmfrtr.Constraint(values, *inputs.limits),
-            "ctol": inputs.ctol,
-        }
+        constraints.append(Constraint(values, *inputs.limits))
     return minimize(
         lambda x, run: _values("objective", 1, x, run)[0],
         inputs.x0,
@@ -44,7 +40,8 @@ def solve(run: Array, inputs: Inputs, secant: bool) -> Result:
         maxiter=inputs.maxiter,
         bounds=inputs.bounds,
         callback=callback,
-        **constrained,
+        constraints=constraints,
+        ctol=inputs.ctol,
     )
 
 

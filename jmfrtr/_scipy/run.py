@@ -36,19 +36,30 @@ class Run:
             if is_exact or end.status not in (Status.CONVERGED, Status.STALLED):
                 return end
             found = [f.calibrate(end.x, at_end=True) for f in self._functions]
-            changes, (errors, *_) = zip(*found, strict=True)
+            changes, errors = zip(*found, strict=True)
             if end.success and not any(changes):
                 break
             has_stalled |= not end.success
             allowed = _at_rest(self._objective, end.x) if has_stalled else 0
-            self._noise = np.nan_to_num(np.maximum(2 * errors[0], allowed))
+            self._noise = np.nan_to_num(np.maximum(2 * errors[0][0], allowed))
             inputs = inputs._replace(x0=end.x, maxiter=np.int32(first.maxiter - self.nit))
-        # Differences across a kink show a huge curvature, which would excuse any gradient.
-        level = LOOSEST_ERROR * abs(end.fun) + self._objective.eps * abs(first_value)
-        is_kinked = np.any(np.isnan(errors[0]) & (_falls(first, end) > level))
-        if is_kinked and first.gtol is None and not self._constraints:
+        is_rough = np.isnan(np.concatenate(errors)).any(axis=0)
+        if first.gtol is None and np.any(is_rough & self._slopes_on(first, first_value, end)):
+            # Differences across a kink show a huge curvature, which would excuse any gradient.
             return dataclasses.replace(end, status=np.int32(Status.STALLED))
         return end
+
+    def _slopes_on(self, first: Inputs, first_value: float, end: Result) -> np.ndarray:
+        """Where the Lagrangian, at its present slope, would fall far over the variable's size."""
+        gradient, negligible = end.jac, self._objective.eps
+        if self._constraints:  # the multipliers are less precise than x
+            jacobian = np.concatenate([f.jacobian(end.x) for f in self._constraints])
+            gradient, negligible = gradient + np.hstack(end.multipliers) @ jacobian, negligible**0.5
+        lower, upper = first.bounds or (-np.inf, np.inf)
+        is_free = np.where(gradient > 0, end.x > lower, end.x < upper)
+        slopes = np.abs(gradient) - LOOSEST_ERROR * np.abs(end.jac)
+        falls = slopes * np.maximum(np.abs(end.x), np.abs(first.x0))
+        return is_free & (falls > LOOSEST_ERROR * abs(end.fun) + negligible * abs(first_value))
 
     def _answer(self, question: tuple[str, str], x: np.ndarray, *arrays: np.ndarray) -> Any:
         kind, name = question
@@ -81,10 +92,3 @@ def _at_rest(f: HostFunction, x: np.ndarray) -> np.ndarray:
     rows = np.max([np.abs(f.products(x, sizes * sign)[0]) for sign in signs], axis=0)
     unseen = np.sqrt(8 * f.eps * np.abs(f.values(x)) * rows / sizes)
     return np.maximum(min(f.eps**0.5, LOOSEST_ERROR) * rows, unseen)
-
-
-def _falls(first: Inputs, end: Result) -> np.ndarray:
-    """How far f would fall, at its present slope, over the size of each variable."""
-    lower, upper = first.bounds or (-np.inf, np.inf)
-    is_free = np.where(end.jac > 0, end.x > lower, end.x < upper)
-    return np.where(is_free, np.abs(end.jac), 0) * np.maximum(np.abs(end.x), np.abs(first.x0))
