@@ -4,6 +4,7 @@ import collections
 import inspect
 import warnings
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def read_objective(
         return call
 
     # SciPy wraps the function of `jac=True`, which would hide its calls from the count.
-    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+    if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", False):
         fun, jac = fun.fun, True
     if jac is True:
         both = remembering(counted(fun, "nfev", "njev"), points=1)
@@ -124,7 +125,7 @@ def _nonlinear(fun: Any, jac: Any, hess: Any, box: Box, x0: np.ndarray) -> HostF
     def products(x: np.ndarray, v: np.ndarray) -> np.ndarray:
         return np.array([_times("constraint.hess", matrix, v) for matrix in hessians(x)])
 
-    hessians = remembering(lambda x: [hess(x.copy(), y) for y in np.eye(function.size)], points=1)
+    hessians = remembering(lambda x: [copy(hess(x.copy(), y)) for y in np.eye(function.size)], 1)
     function = HostFunction(
         lambda x: _array("constraint.fun", fun(x), -1),
         jacobian if callable(jac) else None,

@@ -83,7 +83,8 @@ def _device(depth: int) -> Any:
     Were it one of JAX's, an answer that needs JAX would wait forever on a machine with one core.
     For the same reason, a solve within a solve has another.
     """
-    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.local_devices()[0]
 
 
 def _execute(program: Callable[..., Any], device: Any, *inputs: Any) -> Any:

@@ -48,7 +48,7 @@ def parabola(
         a, b = ends[:, i] - here
         if a == 0 or b == 0 or a == b:
             return Parabola(*np.zeros((3, value.size)))
-        at_a, at_b = map(f, ends)
+        at_a, at_b = f(ends[0]), f(ends[1])
         with np.errstate(all="ignore"):
             to_a, to_b = (at_a - value) / a, (at_b - value) / b
             bend = (to_a - to_b) / (a - b)
@@ -87,8 +87,10 @@ def best_step(
         k -= 1
     if not agrees(k):  # noise makes the misfit erratic, so look at every longer step
         longer = list(itertools.takewhile(lambda j: h * RUNG**j <= most, itertools.count(k + 1)))
-        k = next(filter(agrees, longer), k)
-        k = k if agrees(k) else min([*longer[::-1], k], key=lambda j: misfit(j).sum())
+        for j in longer:
+            if agrees(j):
+                return RUNG**j, error(j)
+        k = min([*longer[::-1], k], key=lambda j: misfit(j).sum())
     return RUNG**k, error(k) if agrees(k) else np.nan * error(k)
 
 

@@ -60,7 +60,7 @@ class HostFunction:
         if not (v.any() and np.isfinite(v).all() and np.isfinite(self.values(x)).all()):
             return np.zeros((self.size, x.size))
         if self._hessp is not None:
-            return self._hessp(x, v)
+            return self._hessp(x.copy(), v)
         if self._jac is None and x.size <= MAX_FORMED:
             return self._hessians(x) @ v
         steps = self._steps(x, 1 / 3 if self._jac else 1 / 4)

@@ -79,11 +79,12 @@ def scipy_method(
     functions = [each.function for each in limited]
     run = Run(objective, functions, lambda **fields: report(OptimizeResult(fields)))
     inputs = Inputs(x0, tuple(box) if np.isfinite(box).any() else None, None, gtol, None, limit)
-    if limited:
+    if is_constrained := any(f.size for f in functions):
         limits = np.hstack([(each.lower, each.upper) for each in limited])
         inputs = inputs._replace(limits=tuple(limits), ctol=ctol)
-    # Secant steps save calls, unless the user has a better model.
-    end = run.finish(inputs, not (inputs.bounds or limited or callable(hess) or callable(hessp)))
+    # Secant steps save calls, but the user's own Hessian is the better model.
+    secant = not (inputs.bounds or is_constrained or callable(hess) or callable(hessp))
+    end = run.finish(inputs, secant)
 
     status, gradient = Status(int(end.status)), objective.jacobian(end.x)[0]
     result = OptimizeResult(
@@ -96,7 +97,7 @@ def scipy_method(
         jac=gradient,
         **calls,
     )
-    if limited:
+    if end.violation is not None:
         ends = np.cumsum([f.size for f in functions])
         result.update(
             constr_violation=float(end.violation), v=np.split(end.multipliers[0], ends[:-1])

@@ -52,7 +52,7 @@ class Run:
     def _slopes_on(self, first: Inputs, first_value: float, end: Result) -> np.ndarray:
         """Where the Lagrangian, at its present slope, would fall far over the variable's size."""
         gradient, negligible = end.jac, self._objective.eps
-        if self._constraints:  # the multipliers are less precise than x
+        if end.multipliers is not None:  # they are less precise than x
             jacobian = np.concatenate([f.jacobian(end.x) for f in self._constraints])
             gradient, negligible = gradient + np.hstack(end.multipliers) @ jacobian, negligible**0.5
         lower, upper = first.bounds or (-np.inf, np.inf)

@@ -1,4 +1,4 @@
-"""Every problem has four variables, bounds and two constraint values, and so one program."""
+"""The problems have four variables, bounds and two constraint values, and so one program."""
 
 import numpy as np
 import pytest
@@ -81,6 +81,14 @@ def test_linear_constraints_and_the_signs_of_their_multipliers():
     assert result.success
     np.testing.assert_allclose(result.x, [1, 1, -2, 2], rtol=1e-9)
     np.testing.assert_allclose(result.v, [[-1], [2]], rtol=1e-8)
+
+
+def test_a_constraint_may_have_no_values():
+    empty = {"type": "ineq", "fun": lambda x: []}
+    result = minimize(cost, constraints=[empty, *as_dicts(lambda f: f)], **HS71)
+    assert result.fun == pytest.approx(17.0140173)
+    assert [y.size for y in result.v] == [0, 1, 1]
+    np.testing.assert_allclose(minimize(optimize.rosen, constraints=empty).x, 1, atol=1e-7)
 
 
 def test_a_contradiction_is_reported():
