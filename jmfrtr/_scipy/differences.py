@@ -132,7 +132,7 @@ def hessians(f: Function, box: Box, x: np.ndarray, steps: np.ndarray, eps: float
         matrices = np.where(np.eye(x.size, dtype=bool), sums.T, mixed * np.outer(h > 0, h > 0))
         h = np.where(h > 0, h, 1)
         cleaned = map(_without_false_saddles, matrices, 4 * eps * np.abs(value))
-        return np.array(list(cleaned)) / h / h[:, None]
+        return np.reshape(list(cleaned), matrices.shape) / h / h[:, None]
 
     return _in_domain(differences, 1.0)
 
