@@ -34,7 +34,7 @@ class Box(NamedTuple):
 
 def checked_bounds(bounds: Any, numbers: Any, *, batched: bool = False) -> Any:
     """Two lists, with a bound for each leaf of x. `batched` leaves have an extra leading axis."""
-    if isinstance(bounds, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
+    if (scipy := sys.modules.get("scipy.optimize")) and isinstance(bounds, scipy.Bounds):
         is_sequence = type(numbers) in (list, tuple)
         sides = (np.squeeze(side) for side in (bounds.lb, bounds.ub))
         bounds = tuple(type(numbers)(s) if is_sequence and s.ndim else s for s in sides)

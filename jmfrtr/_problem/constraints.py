@@ -77,7 +77,10 @@ def constraint_values(functions: Any, x: Any, args: tuple[Any, ...]) -> tuple[An
 
 def with_program(constraints: Constraints, program: Any) -> Constraints:
     """The traced constraints, whose limits can now be checked against their values' shapes."""
-    lower, upper = [], []
+    if not any(leaf.size for leaf in jax.tree.leaves(program.output)):
+        raise ValueError("`constraints` returns no values. To have none, pass an empty list.")
+    lower: list[Any] = []
+    upper: list[Any] = []
     for i, value in enumerate(program.output):
         limits = constraints.lower[i], constraints.upper[i]
         low, high = checked_limits(limits, value, f"constraints[{i}]", "its value")

@@ -97,7 +97,7 @@ def trace_functions(
             scalars = (jax.ShapeDtypeStruct((), t) for t in (fun, widest_dtype(example)))
             info = jax.eval_shape(blank_info, *scalars)
             if changes.get("constraints") is not None:
-                info = ConstrainedInfo(*info, info.grad_norm)
+                info = ConstrainedInfo(**info._asdict(), violation=info.grad_norm)
             inputs = x, _varying(info, axes)
             changes["callback"] = trace(callback, inputs, (options.callback, others))
     return programs[0], options._replace(**changes)

@@ -16,8 +16,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
-from jaxlib import xla_client
 
 # A program holds only a run's number, so that one program serves every run.
 _RUNS: dict[int, SimpleQueue[Any]] = {}
@@ -28,6 +26,8 @@ _DEPTH = contextvars.ContextVar("solves within solves", default=0)
 
 def ask(run: Array, question: Any, shape: tuple[int, ...], *arrays: Array) -> Array:
     """Within the program: the answer to a question, or NaN once the run has been abandoned."""
+    # Imported here, so that a release that moves it can still import this package.
+    from jax.experimental.buffer_callback import buffer_callback
 
     # `pure_callback` would round to float32 on XLA's threads, and can deadlock as it copies.
     def relay(context: Any, out: Any, run: Any, *buffers: Any) -> None:
@@ -83,7 +83,12 @@ def _device(depth: int) -> Any:
     Were it one of JAX's, an answer that needs JAX would wait forever on a machine with one core.
     For the same reason, a solve within a solve has another.
     """
-    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+    except (ImportError, TypeError):  # jaxlib does not promise this function
+        return jax.local_devices(backend="cpu")[0]
     return client.local_devices()[0]
 
 

@@ -275,6 +275,7 @@ def test_f_and_the_constraints_appear_once_in_the_program():
         (Constraint(1.0), TypeError, "must be a function"),
         (Constraint(lambda x: x > 0), TypeError, "not a comparison"),
         (Constraint(lambda x: None), TypeError, "returned None"),
+        (Constraint(lambda x: x[:0]), ValueError, "no values"),
         (Constraint(np.sin, 0), TypeError, "jax.numpy"),
         (Constraint(jnp.sin, 1, 0), ValueError, r"constraints\[0\]` leaves no room"),
         (Constraint(jnp.sin, np.zeros(3)), ValueError, r"lower side of `constraints\[0\]"),
