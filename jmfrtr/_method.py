@@ -47,6 +47,7 @@ class Method:
         secant: Begin with BFGS steps, several to an iteration, and turn to Hessian products when
             those are cheaper, and to verify a minimizer.
         geodesic: In `least_squares`, bend a step that the radius limits along the valley.
+        chord: In `least_squares`, take several steps with one Jacobian near the solution.
     """
 
     weight: float = 0.5
@@ -74,6 +75,7 @@ class Method:
     saddle_probe: int = 0
     secant: bool = False
     geodesic: bool = False
+    chord: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("filter_capacity", 0), ("max_lanczos", 1), ("saddle_probe", 0)):
@@ -128,6 +130,7 @@ TUNED = Method(
     saddle_probe=50,
     secant=True,
     geodesic=True,
+    chord=True,
 )
 # For least squares in few parameters. Such models have poles and near-symmetries, so bold steps
 # end in the wrong basin, and JᵀJ is so ill-conditioned that an inexact step misses the valley.

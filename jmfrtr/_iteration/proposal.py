@@ -13,7 +13,7 @@ from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.models import residual_bending
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.choice import step_method
-from jmfrtr._steps.interface import Request, Solution, Subproblem
+from jmfrtr._steps.interface import Fit, Request, Solution, Subproblem
 from jmfrtr._steps.lanczos import Operator
 from jmfrtr._steps.secant_step import holds_secant_memory
 from jmfrtr._stopping.probe import least_curvature_request
@@ -53,6 +53,9 @@ def solve_subproblem(
         assert problem.residuals is not None
         return scale * residual_bending(problem.residuals, x, scale * v)
 
-    subproblem = Subproblem(gradient, operator, box, evaluate, resolution(fun, x), bending)
+    fit = None
+    if problem.is_fit:
+        fit = Fit(x / scale, fun.astype(x.dtype), lambda s: scale * evaluate(scale * s)[1], bending)
+    subproblem = Subproblem(gradient, operator, box, evaluate, resolution(fun, x), fit)
     solution = step_method(problem).solve(subproblem, request, state.workspace)
     return solution._replace(step=solution.step._replace(vector=scale * solution.step.vector))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from jmfrtr._plumbing.loops import by_platform, vary, varying_axes
 from jmfrtr._plumbing.replay import all_jaxprs
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, matmul, nonzero
 
@@ -17,6 +18,7 @@ EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-for
 NAMED_MODES = (*EXACT_MODES, "differences")
 LINEARIZED_MODES = (*EXACT_MODES[:2], "gauss-newton")  # their products read stored derivatives
 MAX_DIRECT_JACOBIAN = 4000  # entries; so small a J is as cheap to multiply by as JᵀJ is to form
+STRETCH = 2048  # rows of J
 
 # x ↦ (value, aux), on flat vectors.
 Function = Callable[[Array], tuple[Array, Any]]
@@ -126,18 +128,36 @@ def residual_bending(residuals: Function, x: Array, v: Array) -> Array:
 
 def with_formed_matrix(push: LinearMap, like: Array) -> LinearMap:
     """v ↦ JᵀJv, from J formed once. The matrix JᵀJ serves only where it loses nothing."""
-    columns = jax.vmap(push)(jnp.eye(like.size, dtype=like.dtype)).astype(like.dtype)
+    identity = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+    is_long = jax.eval_shape(push, like).size > 4 * STRETCH
+    columns = (jax.lax.map(push, identity) if is_long else jax.vmap(push)(identity)).astype(
+        like.dtype
+    )
 
     def by_columns(v: Array) -> Array:
         return matmul(columns, matmul(v, columns))
 
     if columns.size <= MAX_DIRECT_JACOBIAN:
         return by_columns
-    matrix = matmul(columns, columns.T)
+    matrix = by_platform(_gram_in_stretches, _gram, columns) if is_long else _gram(columns)
     # Rounding in JᵀJ hides a column that is nearly a sum of the others, as time stamps are.
     pivots = jnp.diagonal(jnp.linalg.cholesky(matrix)) ** 2 / jnp.diagonal(matrix)
     is_faithful = jnp.all(pivots > epsilon(like) ** 0.5)
     return lambda v: jax.lax.cond(is_faithful, lambda v: matmul(matrix, v), by_columns, v)
+
+
+def _gram(columns: Array) -> Array:
+    return matmul(columns, columns.T)
+
+
+def _gram_in_stretches(columns: Array) -> Array:
+    """Twice as fast on a CPU, in whose cache a stretch stays."""
+    count = columns.shape[1] // STRETCH
+
+    def add(i: Array, total: Array) -> Array:
+        return total + _gram(jax.lax.dynamic_slice_in_dim(columns, i * STRETCH, STRETCH, 1))
+
+    return jax.lax.fori_loop(0, count, add, _gram(columns[:, count * STRETCH :]))
 
 
 def gauss_newton_in_reverse(residuals: Function, x: Array) -> Model:

@@ -4,6 +4,7 @@ import functools
 
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.box_step import box_step
+from jmfrtr._steps.chord import chord_step
 from jmfrtr._steps.geodesic import geodesic_step
 from jmfrtr._steps.interface import StepMethod
 from jmfrtr._steps.krylov_step import krylov_step
@@ -16,10 +17,13 @@ COSTLY = 10**5  # operations in f
 MAX_DENSE = 64  # beyond this, pairs over a learnt diagonal are cheaper and no slower to learn
 
 
+def _is_plain(problem: Problem) -> bool:
+    return problem.box is None and problem.precondition is None and problem.layout.is_uniform()
+
+
 def takes_secant_steps(problem: Problem) -> bool:
     """Not where the user, or the form of f, has given us a better model than BFGS would learn."""
     n, method = problem.layout.size, problem.method
-    plain = problem.box is None and problem.precondition is None and problem.layout.is_uniform()
     has_room = basis_rows(n, method.max_lanczos) >= min(n, LEAST_ROWS)
     # The default stop ends with Newton's steps anyway. For a few cheap variables they cost little
     # more from the start, and end in fewer degenerate valleys.
@@ -27,10 +31,16 @@ def takes_secant_steps(problem: Problem) -> bool:
     return (
         method.secant
         and pays
-        and plain
+        and _is_plain(problem)
         and has_room
         and problem.mode not in ("function", "gauss-newton")
     )
+
+
+def takes_chord_steps(problem: Problem) -> bool:
+    """Where a Jacobian costs many gradients, and the run goes on to the working precision."""
+    is_fit = problem.mode == "gauss-newton" and problem.forms_jacobian
+    return problem.method.chord and is_fit and _is_plain(problem) and problem.gtol is None
 
 
 def step_method(problem: Problem) -> StepMethod:
@@ -41,6 +51,8 @@ def step_method(problem: Problem) -> StepMethod:
         solve = functools.partial(secant_step, form=form, otherwise=solve)
     if problem.residuals is not None and problem.method.geodesic and problem.box is None:
         solve = functools.partial(geodesic_step, velocity=solve)
+    if takes_chord_steps(problem):
+        solve = functools.partial(chord_step, first=solve)
     if problem.box is None:
         return StepMethod(solve, reuses_model=True)
     # A smaller radius changes which bounds the step reaches.

@@ -30,8 +30,8 @@ def geodesic_step(
     bends = request.wanted & (solution.multiplier > 0) & (request.gradient_share == 0)
 
     def bent() -> Step:
-        assert subproblem.bending is not None
-        force = matmul(krylov.basis, subproblem.bending(v.vector))
+        assert subproblem.fit is not None
+        force = matmul(krylov.basis, subproblem.fit.bending(v.vector))
         h = tridiagonal.solve(krylov.matrix, solution.multiplier, -force)
         half = 0.5 * matmul(h, krylov.basis)
         # The decrease stays that of v, which the bend is there to make true.

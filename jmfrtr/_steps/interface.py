@@ -14,6 +14,15 @@ from jmfrtr._problem.bounds import Box
 from jmfrtr._steps.lanczos import Krylov, Operator
 
 
+class Fit(NamedTuple):
+    """More about an f that is half a sum of squares."""
+
+    x: Array
+    value: Array
+    gradient: Callable[[Array], Array]  # at s
+    bending: Callable[[Array], Array]  # v ↦ Jᵀr_vv
+
+
 class Subproblem(NamedTuple):
     """The model (2.1). A variable that must not move has both bounds at 0."""
 
@@ -23,7 +32,7 @@ class Subproblem(NamedTuple):
     # f itself: s ↦ (f(s) - f(0), g(s)), and the least change in it that is more than rounding.
     evaluate: Callable[[Array], tuple[Array, Array]] | None = None
     resolution: Array | float = 0.0
-    bending: Callable[[Array], Array] | None = None  # in a fit, v ↦ Jᵀr_vv
+    fit: Fit | None = None
 
 
 class Request(NamedTuple):

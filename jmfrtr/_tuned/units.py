@@ -41,9 +41,9 @@ def is_check_due(problem: Problem, state: State) -> Array:
     stiff = jnp.abs(state.step.unit_curvature) < epsilon(x) ** 0.5 * state.workspace.matrix_norm
     due = state.is_iteration & stiff & (state.nit >= checked_at + INTERVAL)
     if problem.radius is None and problem.method.initial_radius is None:
-        due |= state.is_in(Phase.START) & jnp.any(
-            (x != 0) & (MIXED_START * jnp.abs(x) < largest(x))
-        )
+        # A few such entries turn up by chance in a random start.
+        small = jnp.sum((x != 0) & (MIXED_START * jnp.abs(x) < largest(x)), dtype=jnp.int32)
+        due |= state.is_in(Phase.START) & (small > x.size // 8)
     exact = state.grad_norm == 0
     ending = state.is_in(Phase.SETTLED, Phase.STUCK) | exact
     due |= ending & (state.nit > checked_at) & (changes < MAX_CHANGES)
