@@ -3,14 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks check-notebooks benchmarks check-benchmarks check-install
+.PHONY: demo test test-slow lint notebooks check-notebooks benchmarks check-benchmarks check-install
 .PRECIOUS: $(VENV)/extra-%
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/extra-test
+	$(BIN)/python -m pytest -q -n auto -m slow
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .
@@ -40,6 +43,7 @@ benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.control $(ARGS)
 	$(BIN)/python -m benchmarks.nist $(ARGS)
 	$(BIN)/python -m benchmarks.curves $(ARGS)
+	$(BIN)/python -m benchmarks.picture
 
 check-benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.paper --problems AKIVA BEALE --redo --output build/paper.csv

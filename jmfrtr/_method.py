@@ -48,6 +48,15 @@ class Method:
             those are cheaper, and to verify a minimizer.
         geodesic: In `least_squares`, bend a step that the radius limits along the valley.
         chord: In `least_squares`, take several steps with one Jacobian near the solution.
+
+    Example:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.cosh(x - 2))
+        >>> newton_only = jmfrtr.TUNED.replace(secant=False)
+        >>> print(jmfrtr.minimize(f, jnp.zeros(2), method=newton_only).success)
+        True
+        >>> [m.weight for m in (jmfrtr.BTR, jmfrtr.FTR, jmfrtr.MFRTR, jmfrtr.RTR)]
+        [0.0, 0.0, 0.5, 1.0]
     """
 
     weight: float = 0.5

@@ -13,6 +13,16 @@ from jmfrtr._tracing.variables import join_variables, reveal_static, variable_na
 
 
 class Status(enum.IntEnum):
+    """How a run ended. `Result.message` says what to try next.
+
+    Example:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.cosh(x - 2))
+        >>> result = jmfrtr.minimize(f, jnp.zeros(2), maxiter=1)
+        >>> jmfrtr.Status(int(result.status)).name
+        'MAXITER'
+    """
+
     CONVERGED = 0
     MAXITER = 1
     STALLED = 2
@@ -62,7 +72,15 @@ _MESSAGES = {
 
 
 class Info(NamedTuple):
-    """One iteration."""
+    """One iteration.
+
+    Example:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.cosh(x - 2))
+        >>> result = jmfrtr.minimize(f, jnp.zeros(2), history=20)
+        >>> print(result.history.accepted[0], result.history.fun[0] < f(jnp.zeros(2)))
+        True True
+    """
 
     fun: Array  # after the iteration
     grad_norm: Array  # after the iteration; projected, if there are bounds
@@ -113,6 +131,13 @@ class Result:
         history: None, or an `Info` of arrays with a row for each recorded iteration.
         violation: The largest violation of a constraint, or None without constraints.
         multipliers: None, or a y for each constraint, shaped like its value: ∇f + Σ y·∇c = 0.
+
+    Example:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.cosh(x - 2))
+        >>> result = jmfrtr.minimize(f, jnp.zeros(2))
+        >>> print(result.fun, result.message)
+        2.0 CONVERGED: The stopping test holds at x.
     """
 
     x: Any

@@ -1,11 +1,13 @@
 """Every Python example in the README and the docs runs, and each page's examples share names."""
 
+import doctest
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
@@ -31,6 +33,22 @@ def test_examples_run_with_jax_defaults(page):
     results = [value for value in names.values() if isinstance(value, RESULTS)]
     assert results
     assert all(np.all(result.success) for result in results)
+
+
+@pytest.mark.parametrize("name", jmfrtr.__all__)
+@pytest.mark.usefixtures("lenient_promotion")
+def test_every_public_name_has_an_example_that_runs(name):
+    names = {"jmfrtr": jmfrtr, "jax": jax, "jnp": jnp, "np": np}
+    text = getattr(jmfrtr, name).__doc__
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    with jax.enable_x64(False):
+        failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+def test_the_version_is_in_the_changelog_and_the_citation():
+    assert f"## {jmfrtr.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+    assert f"version: {jmfrtr.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_reference_covers_every_public_name_and_field():

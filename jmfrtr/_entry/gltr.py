@@ -51,6 +51,11 @@ def gltr(
         tol: On ‖(B + λM)s + g‖ / ‖g‖. By default ε^¾ for the dtype's precision ε.
         max_lanczos: The most products in each of the two runs.
         preconditioner: v ↦ M⁻¹v. The step is then measured in the M-norm.
+
+    Example:
+        >>> found = jmfrtr.gltr(lambda v: 2 * v, jnp.array([3.0, 4.0]), radius=1.0)
+        >>> print(found.step.round(3), f"{found.multiplier:.3f}")
+        [-0.6 -0.8] 3.000
     """
     checks.function("hvp", hvp)
     checks.function("preconditioner", preconditioner, optional=True)

@@ -71,6 +71,13 @@ def minimize(
         callback: `(x, info) -> bool or None`, traced into the loop after each iteration. True
             stops the run.
         progress: Whether to show a live progress bar.
+
+    Example:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.cosh(x - 2))
+        >>> result = jmfrtr.minimize(f, jnp.zeros(2))
+        >>> print(result.success, result.x.round(3))
+        True [2. 2.]
     """
     checks.function("f", f)
     options = checked_options(

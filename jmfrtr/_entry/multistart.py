@@ -54,6 +54,13 @@ def multistart(
             start. None chooses by the back end and the size of the problem.
         mesh: Devices to spread the starts over, along all of its axes.
         **options: Those of `minimize`, shared by all runs.
+
+    Example:
+        >>> def tilted_wells(x):
+        ...     return (x**2 - 1) ** 2 + x / 4
+        >>> runs, best = jmfrtr.multistart(tilted_wells, jnp.array([-1.5, 1.5]))
+        >>> print(runs.x.round(2), f"{best.x:.2f}")
+        [-1.03  0.97] -1.03
     """
     checks.function("f", f)
     if lanes is not None:

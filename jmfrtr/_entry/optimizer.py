@@ -44,6 +44,14 @@ def optimizer(
         value_fn: `(params, **keywords) -> value`. Given here, `update` needs no keywords.
         **options: Those of `minimize`, except `history`, `callback` and `progress`. `maxiter` caps
             the trial steps of one update (default 30), after which the update is zero.
+
+    Example:
+        >>> def loss(w):
+        ...     return jnp.sum((w - 2) ** 2)
+        >>> tx, params = jmfrtr.optimizer(loss), jnp.zeros(2)
+        >>> updates, state = tx.update(jax.grad(loss)(params), tx.init(params), params)
+        >>> print((params + updates).round(3))
+        [2. 2.]
     """
     import optax  # here, because it takes longer to import than all of jmfrtr
 

@@ -26,6 +26,14 @@ class Solver:
     """The iteration of `minimize`, one step at a time. The options are those of `minimize`.
 
     Give every call the same `args`; for an objective that changes, use `optimizer`.
+
+    Example:
+        >>> solver = jmfrtr.Solver(lambda x: jnp.sum(jnp.cosh(x - 2)))
+        >>> state = solver.init(jnp.zeros(2))
+        >>> while not solver.done(state):
+        ...     state, info = solver.step(state)
+        >>> print(solver.result(state).x.round(3))
+        [2. 2.]
     """
 
     def __init__(self, f: Callable[..., Any], **options: Any) -> None:

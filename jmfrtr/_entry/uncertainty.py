@@ -29,13 +29,26 @@ def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: An
     With `bounds`, as for `minimize`, it is taken over the variables that no bound holds, and is
     zero for the others. NaN unless that Hessian is positive definite by more than its rounding
     error.
+
+    Example:
+        >>> def f(x):
+        ...     return 0.5 * jnp.sum((x / jnp.array([2.0, 3.0])) ** 2)
+        >>> print(jnp.diag(jmfrtr.inverse_hessian(f, jnp.zeros(2))).round(3))
+        [4. 9.]
     """
     f, numbers, _, options = traced_likelihood(f, x, args, bounds)
     return compiled(_inverse_hessian, f, numbers, options)
 
 
 def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None) -> Any:
-    """The square roots of the diagonal of `inverse_hessian`, shaped like `x`."""
+    """The square roots of the diagonal of `inverse_hessian`, shaped like `x`.
+
+    Example:
+        >>> def f(x):
+        ...     return 0.5 * jnp.sum((x / jnp.array([2.0, 3.0])) ** 2)
+        >>> print(jmfrtr.standard_errors(f, jnp.zeros(2)).round(3))
+        [2. 3.]
+    """
     f, numbers, others, options = traced_likelihood(f, x, args, bounds)
     return join_variables(compiled(_standard_errors, f, numbers, options), others)
 

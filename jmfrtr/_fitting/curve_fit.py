@@ -87,6 +87,14 @@ def curve_fit(
     Returns:
         A pytree with `params`, `errors`, `covariance`, `chi2`, `dof`, `success` and `result`. It
         unpacks to `(params, covariance)`, and prints as a table.
+
+    Example:
+        >>> def line(x, slope, offset):
+        ...     return slope * x + offset
+        >>> x, y = [0, 1, 2, 3], [1.1, 2.9, 4.9, 7.1]
+        >>> fit = jmfrtr.curve_fit(line, x, y)
+        >>> print(fit.params.round(2), fit.errors.round(2))
+        [2. 1.] [0.06 0.12]
     """
     checks.function("model", model)
     checks.flag("absolute_sigma", absolute_sigma)

@@ -69,6 +69,11 @@ def least_squares(
             less and less weight.
         f_scale: The size of residual at which a robust loss leaves the square.
         **options: Those of `minimize`.
+
+    Example:
+        >>> result = jmfrtr.least_squares(lambda x: x - jnp.array([1.0, 2.0, 6.0]), 0.0)
+        >>> print(f"{result.x:.3f} {result.fun:.3f}")
+        3.000 7.000
     """
     checks.function("residuals", residuals)
     if loss == "poisson":

@@ -29,6 +29,13 @@ def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma:
 
     Returns:
         The axes of a new figure: two, or three for an image.
+
+    Example:
+        >>> def line(x, slope, offset):
+        ...     return slope * x + offset
+        >>> x, y = [0, 1, 2, 3], [1.1, 2.9, 4.9, 7.1]
+        >>> fit = jmfrtr.curve_fit(line, x, y)
+        >>> above, below = jmfrtr.plot_fit(fit, line, x, y)
     """
     if not isinstance(fit, Fit):
         raise TypeError("`fit` must be all that `curve_fit` returned, and not a part of it.")

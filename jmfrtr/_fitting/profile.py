@@ -44,6 +44,11 @@ def profile_intervals(
         `(lower, upper)`, each shaped like `x`. An end is the bound if that comes first, and
         infinite if the profile never rises so far. It is NaN if the profile falls below f(x), or
         cannot be minimized.
+
+    Example:
+        >>> lower, upper = jmfrtr.profile_intervals(lambda rate: rate - 4 * jnp.log(rate), 4.0)
+        >>> print(f"{lower:.2f} {upper:.2f}")
+        2.32 6.35
     """
     is_traced = isinstance(sigmas, jax.core.Tracer)
     if np.shape(sigmas) != () or not (is_traced or 0 < np.asarray(sigmas) < np.inf):

@@ -20,6 +20,13 @@ def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
 
     Returns:
         The axes.
+
+    Example:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.cosh(x - 2))
+        >>> result = jmfrtr.minimize(f, jnp.zeros(2), history=20)
+        >>> jmfrtr.plot_history(result).get_xlabel()
+        'iteration'
     """
     if result.history is None:
         raise ValueError("`result` has no history. Run with, for instance, `history=100`.")
