@@ -1,4 +1,3 @@
-import gc
 import os
 
 import jax
@@ -7,9 +6,6 @@ from hypothesis import HealthCheck, settings
 
 # Compiling takes nearly all of the time. This skips only LLVM's passes, not XLA's.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-
-# Tracing makes many objects that live long, which the collector would visit again and again.
-gc.set_threshold(100_000)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

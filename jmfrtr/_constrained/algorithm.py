@@ -43,6 +43,7 @@ def first_state(task: Task, x0: Array) -> State:
         ending=jnp.int32(RUNNING),
         shortfall=jnp.full_like(zeros, jnp.inf),
         stalls=none,
+        error=zero,
         misses=none,
         status=jnp.int32(RUNNING),
         nit=none,
@@ -104,7 +105,7 @@ def _is_better(task: Task, state: State, at: Iterate) -> Array:
 
 def _info(task: Task, old: State, new: State, in_round: Array) -> ConstrainedInfo:
     """A look has no radius and no ratio. It reports its step's length, and 1 if it was kept."""
-    at, kept = new.current, new.misses == 0
+    at, kept = new.current, jnp.all(new.current.x == old.inner.point.x)
     length = norm(old.inner.point.x - old.current.x)
     ratio = kept.astype(length.dtype)
     look = blank_info(new.inner.info.fun, length)._replace(

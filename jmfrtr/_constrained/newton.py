@@ -71,7 +71,7 @@ def newton_step(
         columns=jnp.where(residuals.free, scales.variables, 0),
         rows=jnp.where(residuals.active, scales.lagrangian / scales.constraints, 0),
         unit=scales.lagrangian,
-        delta=jnp.maximum(STABILIZATION * residuals.error, epsilon(at.x) ** 0.6),
+        delta=STABILIZATION * residuals.error,
     )
     solve = _iteratively if local.matrices is None else _directly
     dx, dy, is_solved, products = solve(local, system, where)
@@ -89,6 +89,7 @@ def _directly(local: Local, system: _System, where: Array) -> tuple[Array, Array
     """Eliminate dy. What is left is positive definite just where the step aims at a minimizer."""
     assert local.matrices is not None
     residuals, columns, rows, unit, delta = system
+    delta = jnp.maximum(delta, epsilon(delta) ** 0.6)  # or rounding in JᵀJ/δ would hide W
     hessian = columns[:, None] * local.matrices[0] * (columns / unit)[None]
     jacobian = rows[:, None] * local.matrices[1] * (columns / unit)[None]
     matrix = hessian + matmul(jacobian.T, jacobian) / delta
@@ -101,6 +102,8 @@ def _directly(local: Local, system: _System, where: Array) -> tuple[Array, Array
 
 def _iteratively(local: Local, system: _System, where: Array) -> tuple[Array, Array, Array, Array]:
     residuals, columns, rows, unit, delta = system
+    # Large problems have small singular values, which δ would damp. Stopping early stabilizes too.
+    delta = delta**2
 
     def product(z: Array) -> Array:
         dx, dy = jnp.split(z, [columns.size])

@@ -43,8 +43,11 @@ def review(task: Task, state: State, local: Local, where: Array) -> tuple[State,
     old_error, eps = kkt_residuals(task, state.scales, state.anchor).error, epsilon(at.x)
     improves = _is_finite(at, residuals) & (residuals.error < NEWTON_FALL * old_error)
     adopts = jnp.where(after_newton, improves, ~strayed)
+    misses = jnp.where(residuals.error < NEWTON_FALL * state.error, state.misses, state.misses + 1)
     state = state._replace(
-        anchor=select(adopts, at, state.anchor), misses=jnp.where(adopts, 0, state.misses + 1)
+        anchor=select(adopts, at, state.anchor),
+        error=residuals.error,
+        misses=jnp.where(adopts, 0, misses),
     )
     tries = where & state.is_running & (after_newton | state.is_in(Stage.REVIEW)) & ~strayed
     tries &= adopts | ((state.misses <= MAX_MISSES) & (old_error > eps**0.75))
@@ -85,10 +88,15 @@ def _adapt_penalty(
     strength = jnp.where(eases, strength / GROWTH, strength)
     stalls = jnp.where(is_feasible | (now > 0.5 * before), state.stalls + 1, 0)
     return state._replace(
-        strength=jnp.minimum(strength, epsilon(strength) ** -0.75),
+        strength=jnp.minimum(strength, _most_strength(at)),
         stalls=jnp.where(counts & ~is_cut, stalls, state.stalls),
         shortfall=jnp.where(counts, residuals.primal * sizes, state.shortfall),
     )
+
+
+def _most_strength(at: Iterate) -> float:
+    """Beyond this, rounding in the penalty would hide f."""
+    return epsilon(at.x) ** -0.75
 
 
 def _status(task: Task, state: State, at: Iterate, residuals: Residuals, strayed: Array) -> Array:
@@ -102,7 +110,7 @@ def _status(task: Task, state: State, at: Iterate, residuals: Residuals, strayed
     status = jnp.int32(RUNNING)
     for condition, code in (  # a later line overrules an earlier one
         (reviews & (state.stalls >= MAX_STALLS) & is_near, Status.STALLED),
-        (cannot_restore, Status.STALLED),
+        (cannot_restore | (strayed & (state.strength >= _most_strength(at))), Status.STALLED),
         (cannot_restore & converged, Status.INFEASIBLE),
         (reviews & (state.has_ended(Ending.UNBOUNDED) | is_far), Status.UNBOUNDED),
         (reviews & converged & _is_kkt_point(task, state, at, residuals), Status.CONVERGED),

@@ -50,7 +50,8 @@ class State(NamedTuple):
     ending: Array  # of the last round
     shortfall: Array  # the residuals of c after it
     stalls: Array  # rounds in a row that neither halved them nor ended the run
-    misses: Array  # Newton steps since the anchor
+    error: Array  # of the KKT conditions, at the last look
+    misses: Array  # Newton steps since the anchor that did not lower it
     status: Array
     nit: Array
     nfev: Array

@@ -27,6 +27,8 @@ def note_tail(state: State, trial: Trial, verdict: Verdict) -> Progress:
     on_a_tail = verdict.accepted & ~verdict.noisy & (jnp.max(growth) > 0.1 * largest(step.vector))
     on_a_tail &= (end_curvature > 0) & (end_curvature < 0.8 * step.curvature)
     on_a_tail &= (before > 0) & (after > 0.1 * before) & (before - after < LEAST_SHRINKAGE)
+    # Along a valley of minimizers, slopes and curvatures are rounding errors, and fade apart.
+    on_a_tail &= (after < 10 * before) & (trial.end_slope > 0.95 * step.slope)
     # Noise about a minimizer at zero can look the same.
     on_a_tail &= largest(trial.point.x) > 0.01 * typical_size(old.widest)
     plunges = state.is_iteration & (trial.point.fun == -jnp.inf)

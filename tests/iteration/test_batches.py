@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jmfrtr
+from jmfrtr._entry.schemes import scheme_of
 from jmfrtr._iteration.batches import as_runner, run_batch
-from jmfrtr._problem.problem import Options, make_problem
+from jmfrtr._problem.problem import Options
 from tests.objectives import exp_minus_linear
 
 TARGETS = np.random.default_rng(0).uniform(0.1, 9, (7, 3))
@@ -37,8 +38,8 @@ def test_lanes_that_are_refilled_get_their_own_data():
 
         def one(t):
             x0 = jnp.zeros(3)
-            problem = make_problem(lambda x: (exp_minus_linear(x, t), None), x0, Options())
-            found["runner"], inputs = as_runner(problem, x0)
+            problem, loop, _ = scheme_of(lambda x: (exp_minus_linear(x, t), None), x0, Options())
+            found["runner"], inputs = as_runner(problem, loop, x0)
             return inputs
 
         inputs = jax.vmap(one)(targets)

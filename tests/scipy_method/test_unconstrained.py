@@ -229,6 +229,8 @@ def test_lmfit_agrees_with_its_own_method():
 ON_ONE_CORE = """
 import os, time
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
 import jax, numpy as np, jmfrtr
 from scipy.optimize import minimize, rosen
 

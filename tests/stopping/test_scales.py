@@ -171,3 +171,13 @@ def test_a_sample_of_the_sweep_of_fits(name, solver):
     assert ours["false_successes"] == 0
     if solver.startswith("least_squares"):
         assert ours["best"] > curves.measure(name, "MINPACK", seed=7)["best"]
+
+
+def test_noise_along_a_plane_of_minimizers_is_no_tail():
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(2000, 40, 2)) * [0.1, 0.01] @ rng.normal(size=(2000, 2, 8))
+
+    def fit(a, y):
+        return jmfrtr.least_squares(lambda x: a @ x - y, jnp.zeros(8))
+
+    assert jax.jit(jax.vmap(fit))(matrices, rng.normal(size=(2000, 40))).success.all()
