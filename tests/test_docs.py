@@ -24,6 +24,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
 @pytest.mark.usefixtures("lenient_promotion")
 def test_examples_run_with_jax_defaults(page):
@@ -35,13 +36,14 @@ def test_examples_run_with_jax_defaults(page):
     assert all(np.all(result.success) for result in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", jmfrtr.__all__)
 @pytest.mark.usefixtures("lenient_promotion")
 def test_every_public_name_has_an_example_that_runs(name):
     names = {"jmfrtr": jmfrtr, "jax": jax, "jnp": jnp, "np": np}
     text = getattr(jmfrtr, name).__doc__
     example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), np.printoptions(precision=4):  # float32 rounds 3 to 3.0000002
         failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
 

@@ -9,6 +9,8 @@ import pytest
 import scipy.optimize
 import scipy.stats
 
+pytestmark = pytest.mark.slow  # other libraries
+
 PREAMBLE, *SECTIONS = (Path(__file__).parents[1] / "docs/recipes.md").read_text().split("\n## ")
 
 

@@ -37,6 +37,7 @@ def closed_form(theta):
 THETA = jnp.array([3.0, 4.0, 2.0, 1e6, 0.5])
 
 
+@pytest.mark.slow
 def test_both_modes_under_vmap_with_a_failed_member():
     thetas = jnp.stack([THETA, THETA.at[3].set(1e-3), THETA.at[0].set(jnp.nan)])
     both = jax.jit(jax.vmap(lambda t: (jax.jacfwd(projection)(t), jax.jacrev(projection)(t))))
@@ -46,6 +47,7 @@ def test_both_modes_under_vmap_with_a_failed_member():
         assert np.isnan(jacobians[2, :2, :2]).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def nearest(a):
         on_line = Constraint(lambda x: a * x[0] + x[1], 1, 1)
@@ -55,6 +57,7 @@ def test_second_derivatives():
     assert jax.jit(jax.hessian(nearest))(0.5) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_problem_and_its_derivative_form_no_matrix():
     targets = 2 * jax.random.normal(jax.random.key(0), (400, 2))
 

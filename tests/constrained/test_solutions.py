@@ -241,6 +241,7 @@ def test_least_squares_of_a_pytree_with_a_pytree_of_constraints():
     assert result.multipliers[0] == pytest.approx({"norm": 4, "b": 0})
 
 
+@pytest.mark.slow
 def test_multistart_prefers_feasible_runs_and_lanes_agree():
     # The violation has a local minimizer near -1, where f is lower than on the feasible set.
     cubic = Constraint(lambda x: x[0] ** 3 - 3 * x[0], 18, 18)

@@ -35,6 +35,7 @@ def test_least_squares_matches_scipy_on_badly_scaled_parameters(exp):
     np.testing.assert_allclose([got.fun, got.aux], [want.cost, want.fun[0]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_least_squares_derivative_uses_the_true_hessian():
     def fit(data):
         return jmfrtr.least_squares(decay, np.array([1e7, 5e-4]), data).x

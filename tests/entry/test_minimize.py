@@ -185,6 +185,7 @@ def test_a_batch_member_touches_no_other_e1():
     assert "1 of 4 NONFINITE" in str(batch)
 
 
+@pytest.mark.slow
 def test_finished_lanes_rest_e2():
     products = []
 
@@ -201,6 +202,7 @@ def test_finished_lanes_rest_e2():
     assert len(products) <= batch.nhev[-1] + 1
 
 
+@pytest.mark.slow
 def test_nested_vmap_and_scan_agree_with_separate_runs():
     starts = np.random.default_rng(0).uniform(-2, 2, (2, 2, 3, 5))
 
@@ -241,6 +243,7 @@ def test_memory_at_a_million_variables():
     assert program.memory_analysis().temp_size_in_bytes < 60 * 8 * 10**6
 
 
+@pytest.mark.slow
 def test_a_large_problem_goes_on_by_conjugate_gradients():
     curvatures = np.geomspace(1, 1e4, 40_000)
 

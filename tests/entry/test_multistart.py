@@ -16,6 +16,7 @@ def wells(x, tilt):
     return jnp.sum((x**2 - 1) ** 2 + tilt * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [None, 4, 100])
 def test_each_start_gets_the_run_it_would_have_alone(lanes):
     # Fifty secant steps in one iteration would magnify the rounding in which lanes differ.
@@ -28,6 +29,7 @@ def test_each_start_gets_the_run_it_would_have_alone(lanes):
     assert best.fun == np.nanmin(runs.fun)
 
 
+@pytest.mark.slow
 def test_secant_steps_in_lanes_end_where_they_would_alone():
     together, alone = (
         jmfrtr.multistart(rosenbrock, STARTS, lanes=lanes, gtol=1e-9).runs for lanes in (4, 1)
@@ -54,6 +56,7 @@ def test_best_prefers_converged_then_finite_runs():
     assert solve(jnp.array([np.nan, -1.1, 3.0])).x == -1.1
 
 
+@pytest.mark.slow
 def test_derivative_of_the_best_run_ignores_failed_ones():
     def lowest(tilt):
         best = jmfrtr.multistart(wells, jnp.array([2.0, np.nan, -2.0]), tilt, lanes=2).best
@@ -64,6 +67,7 @@ def test_derivative_of_the_best_run_ignores_failed_ones():
     assert derivative == pytest.approx(x - 1 / (12 * x**2 - 4))
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_starts():
     starts = jax.ShapeDtypeStruct((10**6, 10), float)
     solve = jax.jit(lambda starts: jmfrtr.multistart(rosenbrock, starts, lanes=64))

@@ -83,6 +83,7 @@ def test_wrong_calls():
         jmfrtr.optimizer(history=5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("lenient_promotion")
 class TestLibraries:
     def test_flax_train_state(self):

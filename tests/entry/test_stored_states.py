@@ -43,6 +43,7 @@ def advance(run, steps):
     return run
 
 
+@pytest.mark.slow
 def test_a_run_from_another_process_goes_on_exactly(tmp_path):
     subprocess.run([sys.executable, "-m", "tests.entry.test_stored_states", tmp_path], check=True)
     restored = serialization.from_bytes(start(), next(tmp_path.iterdir()).read_bytes())

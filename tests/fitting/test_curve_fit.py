@@ -194,6 +194,7 @@ def test_a_spoilt_member_harms_no_other_and_the_batch_exports():
     assert "Medians of 2 fits" in str(fits)
 
 
+@pytest.mark.slow
 def test_derivatives_of_parameters_and_errors_from_many_starts():
     def outputs(y):
         starts = [[np.nan, 1, 1], P0]

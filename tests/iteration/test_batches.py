@@ -18,6 +18,7 @@ def decay(t, a, b):
     return a * jnp.exp(-b * t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",
     [

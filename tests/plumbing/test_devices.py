@@ -5,6 +5,10 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow  # other processes
+
 
 def test_four_devices():
     run = subprocess.run(

@@ -13,6 +13,8 @@ from jmfrtr._plumbing.cpu.kernels import in_few_kernels
 from jmfrtr._plumbing.loops import while_loop
 from tests.conftest import optimized
 
+pytestmark = pytest.mark.slow  # sweeps
+
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 

@@ -21,6 +21,7 @@ def decay_misfit(k):
     return (diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.05, 2.0, k).ys[-1] - 0.5) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "x0", "minimizer", "mode"),
     [

@@ -256,6 +256,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
 def test_one_core_serves_jax_within_a_solve_within_a_solve_and_ctrl_c_ends_it():
     with subprocess.Popen([sys.executable, "-c", ON_ONE_CORE], stdout=subprocess.PIPE) as process:

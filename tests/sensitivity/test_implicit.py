@@ -25,6 +25,7 @@ def test_closure_args_and_start_f1(jacobian):
     np.testing.assert_array_equal(by_start, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
 )
@@ -133,6 +134,7 @@ def test_single_steps_refuse_a_derivative():
         jax.make_jaxpr(jax.grad(lambda t: solver.init(0.0, t).x))(1.0)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_the_objective_of_another():
     def misfit(t):
         return jnp.sum((jmfrtr.minimize(exp_minus_linear, np.zeros(2), t).x - 0.5) ** 2)
@@ -140,6 +142,7 @@ def test_a_solve_inside_the_objective_of_another():
     np.testing.assert_allclose(jmfrtr.minimize(misfit, np.ones(2), gtol=1e-9).x, np.exp(0.5))
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_variables():
     targets = jnp.linspace(1, 9, 10**5)
     gradient = jax.grad(lambda t: jnp.sum(jmfrtr.minimize(exp_minus_linear, 0 * t, t).x))(targets)

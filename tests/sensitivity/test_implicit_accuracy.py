@@ -10,6 +10,8 @@ import pytest
 import jmfrtr
 from jmfrtr._sensitivity.implicit import MAX_DENSE_SIZE
 
+pytestmark = pytest.mark.slow  # sweeps
+
 K = np.arange(21.0)
 
 both_solvers = pytest.mark.parametrize("padding", [0, MAX_DENSE_SIZE], ids=["dense", "matrix-free"])

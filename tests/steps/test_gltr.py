@@ -102,6 +102,7 @@ def test_preconditioned_step_on_a_pytree_is_optimal_in_the_m_norm():
         assert g @ s + s @ hessian @ s / 2 == pytest.approx(g @ best + best @ hessian @ best / 2)
 
 
+@pytest.mark.slow
 def test_large_problem_with_a_partial_basis():
     values, g = np.linspace(1, 2000, 200_000), np.ones(200_000)
     solve_large = jax.jit(lambda radius: jmfrtr.gltr(lambda v: values * v, g, radius))

@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jmfrtr
 from tests.objectives import with_spectrum
+
+pytestmark = pytest.mark.slow  # sweeps
 
 N = 6
 SHAPES = [

@@ -157,6 +157,7 @@ def test_singular_minimizers_stay_successes(dtype):
         np.testing.assert_allclose(result.jac, 0, atol=1e4 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
@@ -173,6 +174,7 @@ def test_a_sample_of_the_sweep_of_fits(name, solver):
         assert ours["best"] > curves.measure(name, "MINPACK", seed=7)["best"]
 
 
+@pytest.mark.slow
 def test_noise_along_a_plane_of_minimizers_is_no_tail():
     rng = np.random.default_rng(0)
     matrices = rng.normal(size=(2000, 40, 2)) * [0.1, 0.01] @ rng.normal(size=(2000, 2, 8))

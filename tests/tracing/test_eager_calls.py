@@ -15,6 +15,8 @@ from jax import lax
 import jmfrtr
 from jmfrtr._tracing import cache as _compilation
 
+pytestmark = pytest.mark.slow  # compiling is what they test
+
 X0 = np.zeros(2)
 
 
