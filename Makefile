@@ -31,6 +31,7 @@ check-notebooks: $(VENV)/extra-notebooks
 # Measures only what benchmarks/results lacks. Pass ARGS=--redo to measure everything again.
 benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.paper --untimed --figures docs/figures $(ARGS)
+	$(BIN)/python -m benchmarks.far_starts $(ARGS)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.speed --cores 2 --output benchmarks/results/speed_two_cores.csv $(ARGS)
 	$(BIN)/python -m benchmarks.speed --float32 --output benchmarks/results/speed_float32.csv $(ARGS)

@@ -18,7 +18,7 @@ SOLVERS = ["TUNED", *PEERS]
 
 @functools.lru_cache(1)
 def _load(name: str) -> Any:
-    f, x0, bounds = s2mpj.load(name)
+    f, x0, bounds, *_ = s2mpj.load(name)
     x0 = np.clip(x0, *bounds)
     return f, x0, bounds, HostFunctions(f, x0)
 

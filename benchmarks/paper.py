@@ -19,7 +19,7 @@ COLUMNS += ["gradients_asked", "largest_filter", "warm_s", "first_call_s"]
 
 @functools.lru_cache(1)
 def _load(name: str) -> Any:
-    f, x0, _ = paper_problem(name)
+    f, x0, *_ = paper_problem(name)
     return f, x0, HostFunctions(f, x0), compile_variants(f, x0)
 
 

@@ -52,7 +52,7 @@ _MESSAGES = {
     Status.STALLED: (
         "No step makes progress, and the stopping test does not hold. Check f for a kink, a jump, "
         "the edge of its domain or a wrong custom gradient at x. If f is smooth there, loosen "
-        "`gtol` or use float64."
+        "`gtol` (and any `ctol`) or use float64."
     ),
     Status.NONFINITE: (
         "The start, or the value or gradient there, is NaN or infinite, or a traced option is "

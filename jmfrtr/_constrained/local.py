@@ -85,5 +85,8 @@ def _coupled_model(task: Task, x: Array, penalty: Penalty, size: Array) -> Model
 
     box, u = task.problem.box, jnp.zeros_like(penalty.multipliers)
     bounds = box and ([box.lower, -jnp.inf], [box.upper, jnp.inf])
-    problem = make_problem(coupled, (x, u), Options(hessian=task.hessian, bounds=bounds))
+    try:
+        problem = make_problem(coupled, (x, u), Options(hessian=task.hessian, bounds=bounds))
+    except TypeError as error:
+        raise TypeError(str(error).replace("`f`", "A constraint", 1)) from error
     return problem.fast_model(size, jnp.concatenate([x, u]))

@@ -9,14 +9,21 @@ from jax import Array
 
 from jmfrtr._constrained.local import Iterate, Local
 from jmfrtr._constrained.newton import Residuals, kkt_residuals, newton_step
-from jmfrtr._constrained.scales import distance, is_met, is_nearly_feasible, measure
+from jmfrtr._constrained.scales import (
+    distance,
+    is_met,
+    is_nearly_feasible,
+    is_within_noise,
+    measure,
+)
 from jmfrtr._constrained.state import Ending, Stage, State
 from jmfrtr._constrained.task import Task
-from jmfrtr._plumbing.vectors import epsilon, largest, norm, select
+from jmfrtr._plumbing.vectors import epsilon, largest, norm, pseudo_random, select
 from jmfrtr._result import RUNNING, Status
 from jmfrtr._stopping.runaway import is_out_of_range
 
 FIRST_STRENGTH = 10.0
+LEAST_STRENGTH = 1e-3
 GROWTH = 10.0
 PROGRESS = 0.25  # unless a round cuts the residuals to this share, the penalty grows
 NEAR = 1e-3  # a slow round this close to the constraints is crawling along them
@@ -28,17 +35,17 @@ MAX_MISSES = 2  # the error may rise while the active set changes
 def review(task: Task, state: State, local: Local, where: Array) -> tuple[State, Array]:
     """The new state, and where to evaluate next. `local` is of the Lagrangian."""
     at, after_newton = local.iterate, state.is_in(Stage.NEWTON)
-    strayed = state.is_in(Stage.REVIEW) & state.has_ended(Ending.STRAYED)
-    scales = measure(task, local, state.widest, state.scales, where & ~after_newton & ~strayed)
+    strayed = state.has_ended(Ending.STRAYED) | state.has_ended(Ending.LOST)
+    scales = measure(task, local, state.widest, state.scales, where & ~after_newton)
+    strayed |= state.has_ended(Ending.UNBOUNDED) & ~is_within_noise(task, scales, at)
+    strayed &= state.is_in(Stage.REVIEW)
     state = state._replace(scales=select(after_newton | strayed, state.scales, scales))
-    strayed |= (
-        state.is_in(Stage.REVIEW)
-        & state.has_ended(Ending.UNBOUNDED)
-        & (distance(task, state.scales, at) > epsilon(at.x) ** 0.5)
-    )
     residuals = kkt_residuals(task, state.scales, at)
     state = _adapt_penalty(task, state, at, residuals, strayed)
     state = state._replace(status=_status(task, state, at, residuals, strayed))
+    # Far from the start, rounding in c alone can keep a solution from counting as feasible.
+    is_rounded = (state.status == int(Status.STALLED)) & is_within_noise(task, state.scales, at)
+    state = state._replace(best=select(is_rounded & _gains(state, at), at, state.best))
 
     old_error, eps = kkt_residuals(task, state.scales, state.anchor).error, epsilon(at.x)
     improves = _is_finite(at, residuals) & (residuals.error < NEWTON_FALL * old_error)
@@ -58,7 +65,15 @@ def review(task: Task, state: State, local: Local, where: Array) -> tuple[State,
     state = state._replace(current=state.anchor, nhev=state.nhev + step.products)
     newton = state._replace(stage=jnp.int32(Stage.NEWTON), multipliers=step.multipliers)
     state = select(step.is_promising, newton, _next_round(task, state))
-    return state, jnp.where(step.is_promising, step.x, state.anchor.x)
+    # A constraint may lack a gradient at a single point, as ‖x‖ does at 0.
+    nudge = eps**0.25 * state.scales.variables * pseudo_random(at.x)
+    start = state.anchor.x + jnp.where(state.has_ended(Ending.NONFINITE), nudge, 0)
+    return state, jnp.where(step.is_promising, step.x, start)
+
+
+def _gains(state: State, at: Iterate) -> Array:
+    fall = (state.best.fun - at.fun).astype(at.x.dtype)
+    return fall > epsilon(at.x) ** 0.5 * state.scales.objective
 
 
 def _is_finite(at: Iterate, residuals: Residuals) -> Array:
@@ -81,15 +96,17 @@ def _adapt_penalty(
     now, before = largest(residuals.primal), largest(state.shortfall / sizes)
     is_feasible = is_met(task, state.scales, residuals.primal * sizes)
     counts = state.is_in(Stage.REVIEW) & ~strayed
-    grows = strayed | (counts & ~is_cut & ~is_feasible & (now > PROGRESS * before))
+    is_lost = strayed & state.has_ended(Ending.LOST)
+    grows = (strayed & ~is_lost) | (counts & ~is_cut & ~is_feasible & (now > PROGRESS * before))
     crawls = is_cut & (distance(task, state.scales, at) < NEAR)
     eases = counts & (crawls | (is_feasible & state.has_ended(Ending.STALLED)))
     strength = jnp.where(grows, GROWTH * state.strength, state.strength)
     strength = jnp.where(eases, strength / GROWTH, strength)
     stalls = jnp.where(is_feasible | (now > 0.5 * before), state.stalls + 1, 0)
+    stalls = jnp.where(counts & ~is_cut, stalls, state.stalls)
     return state._replace(
-        strength=jnp.minimum(strength, _most_strength(at)),
-        stalls=jnp.where(counts & ~is_cut, stalls, state.stalls),
+        strength=jnp.clip(strength, LEAST_STRENGTH, _most_strength(at)),
+        stalls=jnp.where(is_lost, MAX_STALLS, stalls),
         shortfall=jnp.where(counts, residuals.primal * sizes, state.shortfall),
     )
 
@@ -101,11 +118,10 @@ def _most_strength(at: Iterate) -> float:
 
 def _status(task: Task, state: State, at: Iterate, residuals: Residuals, strayed: Array) -> Array:
     reviews, converged = state.is_in(Stage.REVIEW) & ~strayed, state.has_ended(Ending.CONVERGED)
-    is_near = is_nearly_feasible(task, state.scales, at)
+    is_near = is_within_noise(task, state.scales, at)
     cannot_restore = state.is_in(Stage.RESTORED) & _failed_to_restore(state) & ~is_near
     cannot_restore &= ~is_nearly_feasible(task, state.scales, state.best)
-    is_far = is_out_of_range(largest(at.x), state.scales.start_size)
-    is_far &= distance(task, state.scales, at) <= epsilon(at.x) ** 0.5
+    is_far = is_near & is_out_of_range(largest(at.x), state.scales.start_size)
     is_valid = _is_finite(at, residuals) & task.is_valid()
     status = jnp.int32(RUNNING)
     for condition, code in (  # a later line overrules an earlier one
@@ -128,7 +144,7 @@ def _next_round(task: Task, state: State) -> State:
     """If the violation will not fall, go back to a feasible point, or else minimize it alone."""
     restored = state.is_in(Stage.RESTORED)
     is_stuck = jnp.where(restored, ~state.has_ended(Ending.ENOUGH), state.stalls >= MAX_STALLS)
-    is_stuck &= state.is_running & ~is_nearly_feasible(task, state.scales, state.anchor)
+    is_stuck &= state.is_running & ~is_within_noise(task, state.scales, state.anchor)
     goes_back = is_stuck & is_nearly_feasible(task, state.scales, state.best)
     anchor = select(goes_back, state.best, state.anchor)
     stage = jnp.where(is_stuck & ~goes_back, int(Stage.RESTORE), int(Stage.ROUND))

@@ -11,7 +11,7 @@ from jmfrtr._carry.phase import Phase
 from jmfrtr._constrained.kinks import stop_at_kinks
 from jmfrtr._constrained.local import Iterate, Local
 from jmfrtr._constrained.penalty import Penalty
-from jmfrtr._constrained.scales import Scales, distance, is_met
+from jmfrtr._constrained.scales import Scales, distance, is_met, is_nearly_feasible
 from jmfrtr._constrained.state import Ending, Stage, State
 from jmfrtr._constrained.task import Task
 from jmfrtr._iteration.algorithm import advance
@@ -82,6 +82,8 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
         _is_enough(task, state, inner, penalty, proposes), int(Ending.ENOUGH), inner.status
     )
     ending = jnp.where(_has_strayed(task, state) & ~restores, int(Ending.STRAYED), ending)
+    is_lost = _runs_downhill(state) & ~is_nearly_feasible(task, state.scales, state.best)
+    ending = jnp.where(is_lost & ~restores, int(Ending.LOST), ending)
     inner = stop_at_kinks(inner, local, penalty, proposes & is_here)._replace(status=ending)
     if problem.gtol is None:
         settled = inner._replace(phase=jnp.int32(Phase.SETTLED), step=no_step(at.x))
@@ -89,7 +91,7 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
 
     is_over, look = ~inner.is_running, jnp.where(restores, int(Stage.RESTORED), int(Stage.REVIEW))
     # Short of a minimizer, y + ρr is no estimate of the multipliers.
-    updates = is_over & ~restores & (ending != int(Ending.CUT))
+    updates = is_over & ~restores & (ending != int(Ending.CUT)) & (ending != int(Ending.NONFINITE))
     return state._replace(
         stage=jnp.where(is_over, look, state.stage).astype(jnp.int32),
         inner=inner,
@@ -120,12 +122,17 @@ def _leash(task: Task, state: State) -> Array:
     return jnp.maximum(2 * distance(task, state.scales, state.anchor), 1) + _rounding(state)
 
 
+def _runs_downhill(state: State) -> Array:
+    at, units = state.current, state.scales.variables
+    fall = (state.anchor.fun - at.fun).astype(at.x.dtype)
+    return (largest(at.x / units) > FAR) & (fall > _height(state))
+
+
 def _has_strayed(task: Task, state: State) -> Array:
     """Whether x is beyond the leash, or runs downhill and leaves the violation as it was."""
     at, scales = state.current, state.scales
-    runs = (largest(at.x / scales.variables) > FAR) & (at.fun < state.anchor.fun - _height(state))
     short = jnp.maximum(0.5 * distance(task, scales, state.anchor), 0.1) + _rounding(state)
-    return distance(task, scales, at) > jnp.where(runs, short, _leash(task, state))
+    return distance(task, scales, at) > jnp.where(_runs_downhill(state), short, _leash(task, state))
 
 
 def _is_enough(

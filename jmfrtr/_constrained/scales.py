@@ -94,6 +94,12 @@ def is_nearly_feasible(task: Task, scales: Scales, at: Iterate) -> Array:
     return _is_within(scales, violations, epsilon(at.x) ** 0.5) | is_met(task, scales, violations)
 
 
+def is_within_noise(task: Task, scales: Scales, at: Iterate) -> Array:
+    """The same, however far x has gone."""
+    is_noise = distance(task, scales, at) <= epsilon(at.x) ** 0.5
+    return is_noise | is_met(task, scales, task.violations(at.values))
+
+
 def _is_within(scales: Scales, residuals: Array, share: float) -> Array:
     most = MOST_GROWTH * epsilon(residuals) * scales.first_constraints
     return jnp.all(jnp.abs(residuals) <= jnp.minimum(share * scales.constraints, most))

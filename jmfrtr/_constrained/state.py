@@ -30,9 +30,11 @@ class Ending(enum.IntEnum):
     CONVERGED = 0
     CUT = 1
     STALLED = 2
+    NONFINITE = 3
     UNBOUNDED = 4
     ENOUGH = 5  # new multipliers will gain more than further steps
     STRAYED = 6  # f has drawn x away from the feasible set
+    LOST = 7  # or far downhill, before any feasible point is known
 
 
 class State(NamedTuple):

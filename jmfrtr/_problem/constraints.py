@@ -111,13 +111,18 @@ def _as_ours(given: Any) -> Constraint:
             "`keep_feasible` is not supported: only `bounds` hold at every evaluation."
         )
     is_linear = isinstance(given, scipy.LinearConstraint)
-    return Constraint(_linear(given.A) if is_linear else _of_x_alone(given.fun), given.lb, given.ub)
+    limits = (list(side) if isinstance(side, tuple) else side for side in (given.lb, given.ub))
+    return Constraint(_linear(given.A) if is_linear else _of_x_alone(given.fun), *limits)
 
 
-def _of_x_alone(fun: Callable[..., Any], own_args: tuple[Any, ...] = ()) -> Callable[..., Array]:
+def _of_x_alone(fun: Callable[..., Any], own_args: tuple[Any, ...] = ()) -> Callable[..., Any]:
     """SciPy's constraints do not take the objective's `args`, and their value is a vector."""
     checks.function("fun", fun)
-    return lambda x, *_: ravel_pytree(fun(x, *own_args))[0]
+
+    def values(x: Any, *_: Any) -> Array | None:
+        return None if (value := fun(x, *own_args)) is None else ravel_pytree(value)[0]
+
+    return values
 
 
 def _linear(matrix: Any) -> Callable[..., Array]:

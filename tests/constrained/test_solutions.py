@@ -140,8 +140,24 @@ def test_an_infeasible_problem_ends_soon_at_its_least_violation(rows, bounds, vi
     assert "violation" in result.message
 
 
+@pytest.mark.parametrize("gap", [1, 0.05])
+def test_a_way_downhill_does_not_hide_that_a_problem_is_infeasible(gap):
+    across = weights(x=1, y=-1)
+    result = solve(SUM, [(gap, across, INF), (-INF, across, 0)], [0, 0])
+    assert result.status == Status.INFEASIBLE
+    assert result.violation == pytest.approx(gap / 2)
+
+
+def test_a_solution_whose_rounding_dwarfs_the_start_is_still_returned():
+    rows = [(-1, weights(xx=1, yy=-2), -1)]
+    result = solve(weights(xx=1, yy=1, x=-2e6, y=-2e6), rows, [1, 1])
+    assert result.status in (Status.CONVERGED, Status.STALLED)
+    np.testing.assert_allclose(result.x, np.array([2**0.5, 1]) * (1 + 2**0.5) * 1e6 / 3)
+
+
 def test_an_objective_that_falls_along_the_constraint_is_unbounded():
     assert solve(SUM, [(0, weights(x=1, y=-1), 0)], [1, 2]).status == Status.UNBOUNDED
+    assert solve(weights(x=1, y=2), [(0, weights(x=1, y=-1), 0)], [1, 2]).status == Status.UNBOUNDED
     assert solve(X, [(0, Y, INF)], [1, 2]).status == Status.UNBOUNDED
 
 
@@ -208,7 +224,7 @@ def test_scipys_forms_with_tolerances_and_a_bar(capsys):
     options = {
         "bounds": scipy.optimize.Bounds(1, 5),
         "constraints": [
-            scipy.optimize.NonlinearConstraint(lambda x: [x.prod(), x[0]], [25, 0], INF),
+            scipy.optimize.NonlinearConstraint(lambda x: [x.prod(), x[0]], (25, 0), INF),
             {"type": "eq", "fun": lambda x, total: x @ x - total, "args": (40,)},
             scipy.optimize.LinearConstraint(ones, ub=20),
             scipy.optimize.LinearConstraint(scipy.sparse.csr_array([[0, 1, 0, 0]]), ub=4.7),
@@ -233,12 +249,12 @@ def test_least_squares_of_a_pytree_with_a_pytree_of_constraints():
     def limited(p, data):
         return {"norm": jnp.linalg.norm(p["w"]), "b": p["b"]}  # no gradient at the start
 
-    constraint = Constraint(limited, upper={"norm": 1, "b": INF})
+    constraint = Constraint(limited, {"norm": -INF, "b": 3}, {"norm": 1, "b": INF})
     x0, data = {"w": jnp.zeros(2), "b": 0.0}, jnp.array([3.0, 4.0])
     result = jmfrtr.least_squares(residuals, x0, data, has_aux=True, constraints=constraint)
     assert result.success
-    np.testing.assert_allclose([*result.x["w"], result.aux], [0.6, 0.8, 2])
-    assert result.multipliers[0] == pytest.approx({"norm": 4, "b": 0})
+    np.testing.assert_allclose([*result.x["w"], result.aux], [0.6, 0.8, 3])
+    assert result.multipliers[0] == pytest.approx({"norm": 4, "b": -1})
 
 
 @pytest.mark.slow
@@ -277,6 +293,12 @@ def test_f_and_the_constraints_appear_once_in_the_program():
         (Constraint(lambda x: x > 0), TypeError, "not a comparison"),
         (Constraint(lambda x: None), TypeError, "returned None"),
         (Constraint(lambda x: x[:0]), ValueError, "no values"),
+        ({"type": "eq", "fun": lambda x: None}, TypeError, "returned None"),
+        (
+            Constraint(lambda x: jax.pure_callback(np.sin, x, x), 0),
+            TypeError,
+            "A constraint has no",
+        ),
         (Constraint(np.sin, 0), TypeError, "jax.numpy"),
         (Constraint(jnp.sin, 1, 0), ValueError, r"constraints\[0\]` leaves no room"),
         (Constraint(jnp.sin, np.zeros(3)), ValueError, r"lower side of `constraints\[0\]"),
