@@ -13,7 +13,7 @@ from jmfrtr._constrained.local import Iterate, evaluate
 from jmfrtr._constrained.penalty import lagrangian_term
 from jmfrtr._constrained.review import FIRST_STRENGTH, review
 from jmfrtr._constrained.rounds import new_round, penalty_of, take_pass
-from jmfrtr._constrained.scales import distance, is_nearly_feasible, unmeasured
+from jmfrtr._constrained.scales import infeasibility, unmeasured
 from jmfrtr._constrained.state import Stage, State
 from jmfrtr._constrained.task import Task
 from jmfrtr._iteration.report import empty_history, publish
@@ -96,10 +96,7 @@ def advance(task: Task, old: State) -> State:
 
 def _is_better(task: Task, state: State, at: Iterate) -> Array:
     """Whether it beats the best point: by its violation, or if both are feasible, by its value."""
-    new, old = (
-        jnp.where(is_nearly_feasible(task, state.scales, p), 0, distance(task, state.scales, p))
-        for p in (at, state.best)
-    )
+    new, old = (infeasibility(task, state.scales, point) for point in (at, state.best))
     return jnp.isfinite(at.fun) & ((new < old) | ((new == old) & (at.fun < state.best.fun)))
 
 

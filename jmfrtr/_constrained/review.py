@@ -73,7 +73,7 @@ def review(task: Task, state: State, local: Local, where: Array) -> tuple[State,
 
 def _gains(state: State, at: Iterate) -> Array:
     fall = (state.best.fun - at.fun).astype(at.x.dtype)
-    return fall > epsilon(at.x) ** 0.5 * state.scales.objective
+    return fall > epsilon(at.x) ** 0.25 * state.scales.objective
 
 
 def _is_finite(at: Iterate, residuals: Residuals) -> Array:

@@ -11,7 +11,7 @@ from jmfrtr._carry.phase import Phase
 from jmfrtr._constrained.kinks import stop_at_kinks
 from jmfrtr._constrained.local import Iterate, Local
 from jmfrtr._constrained.penalty import Penalty
-from jmfrtr._constrained.scales import Scales, distance, is_met, is_nearly_feasible
+from jmfrtr._constrained.scales import Scales, distance, is_met, is_nearly_feasible, is_within_noise
 from jmfrtr._constrained.state import Ending, Stage, State
 from jmfrtr._constrained.task import Task
 from jmfrtr._iteration.algorithm import advance
@@ -83,6 +83,7 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
     )
     ending = jnp.where(_has_strayed(task, state) & ~restores, int(Ending.STRAYED), ending)
     is_lost = _runs_downhill(state) & ~is_nearly_feasible(task, state.scales, state.best)
+    is_lost &= ~is_within_noise(task, state.scales, state.anchor)
     ending = jnp.where(is_lost & ~restores, int(Ending.LOST), ending)
     inner = stop_at_kinks(inner, local, penalty, proposes & is_here)._replace(status=ending)
     if problem.gtol is None:

@@ -85,21 +85,27 @@ def is_met(task: Task, scales: Scales, residuals: Array) -> Array:
     """Whether these residuals of c are small enough for success."""
     if task.ctol is not None:
         return largest(residuals) <= task.ctol
-    return _is_within(scales, residuals, epsilon(residuals) ** 0.75)
+    return _relative(scales, residuals, epsilon(residuals) ** 0.75) <= 1
+
+
+def infeasibility(task: Task, scales: Scales, at: Iterate) -> Array:
+    """0 if the violation is allowed, or noise in c may explain it. Otherwise above 1."""
+    violations = task.violations(at.values)
+    excess = _relative(scales, violations, epsilon(at.x) ** 0.5)
+    return jnp.where((excess <= 1) | is_met(task, scales, violations), 0, excess)
 
 
 def is_nearly_feasible(task: Task, scales: Scales, at: Iterate) -> Array:
-    """Whether the violation is allowed, or noise in c may explain it."""
-    violations = task.violations(at.values)
-    return _is_within(scales, violations, epsilon(at.x) ** 0.5) | is_met(task, scales, violations)
+    return infeasibility(task, scales, at) == 0
 
 
 def is_within_noise(task: Task, scales: Scales, at: Iterate) -> Array:
-    """The same, however far x has gone."""
+    """Whether it is nearly feasible, however far x has gone."""
     is_noise = distance(task, scales, at) <= epsilon(at.x) ** 0.5
     return is_noise | is_met(task, scales, task.violations(at.values))
 
 
-def _is_within(scales: Scales, residuals: Array, share: float) -> Array:
+def _relative(scales: Scales, residuals: Array, share: float) -> Array:
+    """The largest residual over its tolerance, which is this share of its unit."""
     most = MOST_GROWTH * epsilon(residuals) * scales.first_constraints
-    return jnp.all(jnp.abs(residuals) <= jnp.minimum(share * scales.constraints, most))
+    return largest(residuals / jnp.minimum(share * scales.constraints, most))

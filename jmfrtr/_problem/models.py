@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr
 from jmfrtr._plumbing.loops import by_platform, vary, varying_axes
 from jmfrtr._plumbing.replay import all_jaxprs
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, matmul, nonzero
+from jmfrtr._tracing.sharding import may_be_sharded
 
 EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
 NAMED_MODES = (*EXACT_MODES, "differences")
@@ -129,10 +130,10 @@ def residual_bending(residuals: Function, x: Array, v: Array) -> Array:
 def with_formed_matrix(push: LinearMap, like: Array) -> LinearMap:
     """v ↦ JᵀJv, from J formed once. The matrix JᵀJ serves only where it loses nothing."""
     identity = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
-    is_long = jax.eval_shape(push, like).size > 4 * STRETCH
-    columns = (jax.lax.map(push, identity) if is_long else jax.vmap(push)(identity)).astype(
-        like.dtype
-    )
+    # A long J is formed in pieces that fit the cache, unless its rows lie on several devices.
+    is_long = jax.eval_shape(push, like).size > 4 * STRETCH and not may_be_sharded()
+    columns = jax.lax.map(push, identity) if is_long else jax.vmap(push)(identity)
+    columns = columns.astype(like.dtype)
 
     def by_columns(v: Array) -> Array:
         return matmul(columns, matmul(v, columns))
@@ -151,7 +152,6 @@ def _gram(columns: Array) -> Array:
 
 
 def _gram_in_stretches(columns: Array) -> Array:
-    """Twice as fast on a CPU, in whose cache a stretch stays."""
     count = columns.shape[1] // STRETCH
 
     def add(i: Array, total: Array) -> Array:
