@@ -10,7 +10,7 @@ demo: $(VENV)/extra-demo
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/extra-test
 	$(BIN)/python -m pytest -q -n auto -m slow
@@ -31,7 +31,6 @@ check-notebooks: $(VENV)/extra-notebooks
 # Measures only what benchmarks/results lacks. Pass ARGS=--redo to measure everything again.
 benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.paper --untimed --figures docs/figures $(ARGS)
-	$(BIN)/python -m benchmarks.far_starts $(ARGS)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.speed --cores 2 --output benchmarks/results/speed_two_cores.csv $(ARGS)
 	$(BIN)/python -m benchmarks.speed --float32 --output benchmarks/results/speed_float32.csv $(ARGS)

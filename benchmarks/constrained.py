@@ -66,12 +66,21 @@ def measure(name: str, solver: str) -> runner.Row:
     }
 
 
+def complete(table: pd.DataFrame) -> list[str]:
+    """The solvers that were run on every problem, as a profile needs."""
+    return [s for s in SOLVERS if (table.solver == s).sum() == table.problem.nunique()]
+
+
 def report(table: pd.DataFrame) -> None:
     times = costs(table, "warm_s").filter(SOLVERS)
     is_false = (table.success == 1) & ~(
         (table.violation <= FEASIBLE) & ~(table.kkt_error > STATIONARY)
     )
-    summary = {"solved": times.count(), "false successes": is_false.groupby(table.solver).sum()}
+    summary = {
+        "run": table.solver.value_counts(),
+        "solved": times.count(),
+        "false successes": is_false.groupby(table.solver).sum(),
+    }
     if "jmfrtr" in times:
         times["fastest peer"] = times.drop(columns="jmfrtr").min(axis=1)
         summary["time / ours"] = np.exp(np.log(times.div(times["jmfrtr"], axis=0)).mean())
@@ -89,5 +98,5 @@ if __name__ == "__main__":
         figure = Figure((8.8, 3.6), layout="constrained")
         panels = ("Iterations", "iterations"), ("Warm time", "warm_s")
         for ax, (title, column) in zip(figure.subplots(1, 2), panels, strict=True):
-            draw_profile(ax, title, costs(table, column).filter(SOLVERS), 256)
+            draw_profile(ax, title, costs(table, column).filter(complete(table)), 256)
         figure.savefig(options.figure, dpi=90)
