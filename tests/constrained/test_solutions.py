@@ -219,6 +219,7 @@ def hs71(x):
     return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
 
 
+@pytest.mark.slow
 def test_scipys_forms_with_tolerances_and_a_bar(capsys):
     ones = np.ones((1, 4))
     options = {

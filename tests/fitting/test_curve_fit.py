@@ -28,6 +28,7 @@ COVARIANCE = np.outer(SIGMA, SIGMA) * 0.6 ** np.abs(np.arange(40)[:, None] - np.
 GAPS = np.isin(np.arange(40), [0, 7, 22])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absolute_sigma", [False, True])
 @pytest.mark.parametrize("sigma", [None, 0.1, SIGMA, COVARIANCE], ids=np.ndim)
 def test_sigma_as_in_scipy(sigma, absolute_sigma):
@@ -82,6 +83,7 @@ def test_names_bounds_and_fixed_parameters():
     np.testing.assert_allclose(by_signature.params[:2], want, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [SIGMA, COVARIANCE], ids=np.ndim)
 def test_omitted_points_as_in_scipy(sigma):
     t, y = np.where(T[3] == T, np.nan, T), np.where(GAPS, np.nan, Y)

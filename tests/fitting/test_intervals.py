@@ -26,6 +26,7 @@ def minos(sample, sigmas):
     return x, x + np.array([[e.lower, e.upper] for e in minuit.merrors.values()]).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigmas", [1, 2])
 @pytest.mark.parametrize("seed", range(3))
 def test_skewed_intervals_match_minos(seed, sigmas):

@@ -26,6 +26,7 @@ def with_two_derivatives(function, *points):
     return np.array(jax.jit(jax.vmap(lambda *a: [each(*a) for each in every]))(*points))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", RHO)
 def test_robust_fits_as_in_scipy(loss):
     options = {"sigma": SIGMA, "loss": loss, "f_scale": 1.5}

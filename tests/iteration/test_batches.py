@@ -33,6 +33,7 @@ def test_working_memory_stays_below_the_data(solve):
     assert memory.temp_size_in_bytes < 2.5 * memory.argument_size_in_bytes
 
 
+@pytest.mark.slow
 def test_lanes_that_are_refilled_get_their_own_data():
     def solve(targets):
         found = {}
@@ -58,6 +59,7 @@ def test_members_may_share_a_collective():
     np.testing.assert_allclose(x, np.tile(np.log(TARGETS.mean(0)), (7, 1)))
 
 
+@pytest.mark.slow
 def test_an_export_for_an_accelerator_runs_in_lanes():
     solve = jax.jit(lambda x0: jmfrtr.multistart(exp_minus_linear, x0, 2.0).runs.x)
     cuda, cpu = (
@@ -69,6 +71,7 @@ def test_an_export_for_an_accelerator_runs_in_lanes():
     assert bases_of_all_lanes not in cpu
 
 
+@pytest.mark.slow
 def test_the_loops_of_an_accelerator_take_the_same_steps(monkeypatch):
     def solve():
         hessian, g = np.diag(np.linspace(-1, 5, 20)), np.ones(20)

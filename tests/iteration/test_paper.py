@@ -33,6 +33,7 @@ PRESETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRESETS)
 def test_preset_follows_the_reference(name):
     method, settings = PRESETS[name]

@@ -8,6 +8,7 @@ import jmfrtr
 from tests.objectives import START, cube_in_a_loop, on_host, reverse_only_exp, rosenbrock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["reverse-over-reverse", "forward-over-forward", "differences"])
 def test_every_mode_takes_the_same_steps(mode):
     want = jmfrtr.minimize(rosenbrock, START, maxiter=5)

@@ -56,6 +56,7 @@ class Shifted(eqx.nn.Dropout):
         self.shift = 0.0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("lenient_promotion")
 class TestModules:
     def test_floats_of_equinox_layers_are_settings_h6(self):
@@ -109,6 +110,7 @@ def test_an_export_for_any_number_of_rows_can_be_serialized_h9():
     np.testing.assert_allclose(result.x, np.linalg.lstsq(a, np.ones(7))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",
     [
