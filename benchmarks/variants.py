@@ -27,8 +27,8 @@ PAPER = WEIGHTS | {
     "MFRTR capacity 4": MFRTR.replace(filter_capacity=4),
     "MFRTR capacity 128": MFRTR.replace(filter_capacity=LARGEST_CAPACITY),
 }
-# Secant steps shape the program, and geodesic ones are for fits, so neither can be varied here.
-NEWTON = TUNED.replace(secant=False, geodesic=False)
+# Secant steps shape the program, and the other two are for fits, so none can be varied here.
+NEWTON = TUNED.replace(secant=False, geodesic=False, chord=False)
 # That with one field at a time put back to the paper's value, and without the paper's two ideas.
 ABLATIONS = {
     "all rules": NEWTON,
@@ -79,7 +79,7 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
 
     def run(method: Method) -> dict[str, Any]:
         fields = dataclasses.asdict(method) | {"initial_radius": method.initial_radius or 0.0}
-        for static in ("max_lanczos", "relative_scale", "secant", "geodesic"):
+        for static in ("max_lanczos", "relative_scale", "secant", "geodesic", "chord"):
             del fields[static]
         return solve(x0, fields)
 
