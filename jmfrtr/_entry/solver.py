@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmfrtr import _checks as checks
+from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.state import State
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, SolverState, from_stored, storable_filter, to_stored
@@ -18,6 +21,7 @@ from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import RUNNING, Info, Result, with_others
 from jmfrtr._sensitivity.implicit import refusing_derivatives
 from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.partition import is_eager
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
 
@@ -70,27 +74,46 @@ class Solver:
     ) -> SolverState:
         options = with_bounds_for(numbers, self._options)
         f, options = trace_functions(self._f, numbers, others, args, options)
-        state = compiled(_proceed, f, numbers, loop, options, self._bar)
+        starts = np.bool_(loop is None)
+        if loop is None:
+            numbers, loop = compiled(_blank, f, numbers, options)
+        numbers, loop = _placed((numbers, loop))
+        state = compiled(_proceed, f, numbers, loop, starts, options, self._bar)
         return state._replace(others=others)
+
+
+def _placed(tree: Any) -> Any:
+    """Orbax pins what it restores to a device, and `jit` would compile anew for pinned arrays."""
+    leaves = jax.tree.leaves(tree)
+    if jax.device_count() > 1 or not is_eager(leaves):
+        return tree
+    is_pinned = all(getattr(leaf, "committed", False) for leaf in leaves)
+    return tree if is_pinned else jax.device_put(tree, jax.devices()[0])
+
+
+@keeping_shardings
+def _blank(f: Callable[..., Any], numbers: Any, options: Options) -> tuple[Any, stored.State]:
+    """The state before f is evaluated. With it, `init` and `step` share one program."""
+    problem = make_problem(f, numbers, options)
+    x0 = problem.layout.flatten(numbers)
+    start = first_state(problem, x0)
+    start = start._replace(filter=storable_filter(options.method.filter_capacity, x0))
+    return problem.layout.unflatten(x0), to_stored(start)
 
 
 @keeping_shardings
 def _proceed(
     f: Callable[..., Any],
     numbers: Any,
-    loop: stored.State | None,
+    loop: stored.State,
+    starts: Array,
     options: Options,
     bar: Callable[..., State] | None,
 ) -> SolverState:
     """Run until the next trial step is ready, after one iteration or, from the start, none."""
-    problem = make_problem(f, numbers, options)
-    x0 = problem.layout.flatten(numbers)
-    if loop is None:
-        start = first_state(problem, x0)
-        start = start._replace(filter=storable_filter(options.method.filter_capacity, x0))
-    else:
-        start = from_stored(loop)
-    target = 0 if loop is None else loop.nit + 1
+    problem, start = make_problem(f, numbers, options), from_stored(loop)
+    start = start._replace(phase=jnp.where(starts, int(Phase.START), start.phase))
+    target = jnp.where(starts, 0, loop.nit + 1)
     end = refusing_derivatives(
         lambda: run(
             problem,
