@@ -23,11 +23,11 @@ class Point(NamedTuple):
 
 class Region(NamedTuple):
     radius: Array
-    reach: Array  # τ: on a convex model a step may be this many radii long
+    reach: Array  # τ: on a convex model a step may be this many radii long, and at least one
 
     @property
     def convex_radius(self) -> Array:
-        return self.radius * self.reach
+        return self.radius * jnp.maximum(self.reach, 1)
 
 
 class Units(NamedTuple):

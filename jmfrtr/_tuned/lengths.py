@@ -26,8 +26,12 @@ def length_to_scale(method: Method, state: State) -> Array:
 
 
 def next_reach(method: Method, state: State, accepted: Array, rating: Array) -> Array:
-    """Long steps end with a rejection or a poor long step, and come back with good steps."""
+    """Long steps end with a rejection or a poor long step, and come back with good steps.
+
+    The first good step after a rejection doubles the radius alone. Growing fourfold would undo the
+    shrinking, and along a curved valley every other step would then be rejected.
+    """
     radius, reach = state.region
-    overreached = ~accepted | ((rating < method.eta1) & (state.step.norm > radius))
+    overreached = (rating < method.eta1) & (state.step.norm > radius)
     reach = jnp.where(overreached, 1, jnp.where(rating >= method.eta2, 2, 1) * reach)
-    return jnp.minimum(reach, method.long_steps)
+    return jnp.minimum(jnp.where(accepted, reach, 0.5), method.long_steps)
