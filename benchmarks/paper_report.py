@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.problems.supplement import SUPPLEMENT
 from benchmarks.solvers import COMPILED, ON_HOST
-from benchmarks.variants import ABLATIONS, PAPER, WEIGHTS
+from benchmarks.variants import ABLATIONS, FAR, PAPER, WEIGHTS
 
 PEERS = [*COMPILED, *ON_HOST]
 RIVALS = ["MFRTR λ=0.5", "BTR", "RTR", "FTR"]
@@ -42,6 +42,12 @@ def print_tables(table: pd.DataFrame) -> None:
         ),
         "The S2MPJ problems, against TRU": compare(
             s2mpj, [*PEERS, "all rules"], "GALAHAD TRU", counts
+        ),
+        "From far starts, against Newton's steps alone": compare(
+            table.assign(evaluations=table.gradients + table.products),
+            ["TUNED" + FAR, "all rules" + FAR],
+            "all rules" + FAR,
+            ["iterations", "evaluations"],
         ),
         "Times, against TUNED": compare(table, PEERS, "TUNED", ["warm_s", "first_call_s"]),
         "TUNED without each rule": compare(table, ABLATIONS, "all rules", [*counts, "products"]),

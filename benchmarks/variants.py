@@ -40,9 +40,11 @@ ABLATIONS = {
     if value != getattr(NEWTON, name)
 }
 VARIANTS = PAPER | ABLATIONS
+# From ten times the standard start, which no rule was tuned on.
+FAR = ", far start"
 
 
-def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]]:
+def compile_variants(f: Objective) -> Callable[[Method, Any], dict[str, Any]]:
     @jax.jit
     def solve(x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
         widest = NEWTON.replace(filter_capacity=LARGEST_CAPACITY)
@@ -77,7 +79,7 @@ def compile_variants(f: Objective, x0: Any) -> Callable[[Method], dict[str, Any]
             "largest_filter": largest_filter,
         }
 
-    def run(method: Method) -> dict[str, Any]:
+    def run(method: Method, x0: Any) -> dict[str, Any]:
         fields = dataclasses.asdict(method) | {"initial_radius": method.initial_radius or 0.0}
         for static in ("max_lanczos", "relative_scale", "secant", "geodesic", "chord"):
             del fields[static]

@@ -52,9 +52,3 @@ def evaluate(problem: Problem, state: State) -> Trial:
         by_gradients=by_gradients,
         noise=in_f + in_x,
     )
-
-
-def resolution(fun: Array, like: Array) -> Array:
-    """The least change in f that is more than rounding or underflow."""
-    form = jnp.finfo(fun.dtype)
-    return (8 * form.eps * jnp.abs(fun) + form.tiny / form.eps).astype(like.dtype)

@@ -19,6 +19,7 @@ from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
 
+ROUNDING = 16  # in units of ε‖B‖: how far two estimates of one eigenvalue may differ
 MAX_BASIS_ENTRIES = 2**25
 
 
@@ -93,7 +94,7 @@ def _gltr(
         yes, limit = jnp.bool_(True), jnp.int32(max_lanczos)
         wanted = jnp.any(start != 0)
         request = Request(
-            radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, share, fine
+            radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, share, 0 * fine, fine
         )
         krylov = empty_krylov(rows, start)
         return krylov_step(Subproblem(start, operator), request, krylov, max_lanczos=max_lanczos)
@@ -122,7 +123,10 @@ def _complete_hard_case(
     matrix = krylov.matrix.in_units(unit)
     factors = tridiagonal.factorize(matrix, multiplier / unit, tridiagonal.no_rows(matrix.alpha))
     h = tridiagonal.back_substitute(matrix, factors.pivots, factors.residuals)
-    p, room = matmul(h, krylov.basis), 1 - dot(h, h)
+    # If the Krylov space holds z too, T + λI is singular to the last digit. But p is known then.
+    is_known = main.multiplier >= -theta - ROUNDING * epsilon(theta) * krylov.matrix_norm
+    p = jnp.where(is_known, main.step.vector / radius, matmul(h, krylov.basis))
+    room = 1 - jnp.where(is_known, (main.step.norm / radius) ** 2, dot(h, h))
 
     if operator.precondition is None:
         overlap = dot(z, p)
@@ -139,7 +143,7 @@ def _complete_hard_case(
     )
 
     falls_short = (multiplier > main.multiplier) | (main.step.norm < radius)
-    solvable = (factors.sweep.pivot > 0) & reaches_boundary
+    solvable = (is_known | (factors.sweep.pivot > 0)) & reaches_boundary
     hard = probe.step.nonconvex & falls_short & solvable & (value <= -main.step.decrease)
     ordinary = main.step.vector, -main.step.decrease, main.multiplier
     return select(hard, (step, value, multiplier), ordinary)

@@ -9,7 +9,7 @@ from jmfrtr._carry.state import State
 from jmfrtr._carry.trial import Trial, Verdict
 from jmfrtr._method import Method
 from jmfrtr._plumbing.hints import computed_once, in_few_kernels
-from jmfrtr._plumbing.loops import in_lane, over_lanes, vary
+from jmfrtr._plumbing.loops import in_lane, only_if, over_lanes, vary
 from jmfrtr._plumbing.vectors import dot, select
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.secant_step import holds_secant_memory
@@ -31,7 +31,11 @@ def accept_or_reject(
     accepted = computed_once(by_filter | (allowed & (ratio >= method.eta)) | escaped)
     adds = computed_once(by_filter & (method.always_add | (ratio < method.eta1)))
     resets = (accepted & nonconvex) | escaped
-    filter_ = filters.add(state.filter, gradient, trial.grad_norm, method, adds)
+    filter_ = only_if(
+        adds,
+        lambda: filters.add(state.filter, gradient, trial.grad_norm, method, adds),
+        state.filter,
+    )
     ceiling = jnp.where(state.is_in(Phase.START), _first_ceiling(method, fun), state.ceiling)
     state = state._replace(
         filter=filters.clear(filter_, resets), ceiling=jnp.where(resets, fun, ceiling)

@@ -15,10 +15,10 @@ from jmfrtr._iteration import acceptance, radius
 from jmfrtr._iteration.proposal import can_retry, solve_subproblem
 from jmfrtr._iteration.report import report
 from jmfrtr._iteration.transition import Proposal, go_on
+from jmfrtr._plumbing.loops import only_if
 from jmfrtr._problem.problem import Problem
-from jmfrtr._problem.stiffness import Survey
 from jmfrtr._stopping import criteria, evidence, probe
-from jmfrtr._stopping.at_rest import survey_variables
+from jmfrtr._stopping.at_rest import is_at_rest, survey_variables
 from jmfrtr._tuned import extrapolation, inexactness, linear_credit, rounding, units
 
 
@@ -42,20 +42,17 @@ def advance(problem: Problem, state: State) -> State:
     state = state._replace(status=criteria.status_at_once(problem, state, trial, verdict))
     state = report(problem, state, verdict.accepted, ratio, weighted)
 
-    # Step 1: where the point has a new model, see whether it is stationary.
-    new_model = state.is_running & verdict.adopted
-    checks_units = new_model & units.is_check_due(problem, state)
-    state, survey = _surveyed(problem, state, trial, new_model, checks_units)
-    rescales = units.calls_for_restart(problem, state, survey, checks_units)
-    state, finding = criteria.examine_point(problem, state, survey, new_model, rescales)
-
-    # Step 2: update the radius by the weighted retrospective ratio (2.7, 2.8).
+    # Step 2, which Step 1 does not affect: update the radius by the ratio (2.7, 2.8).
     rating = linear_credit.take_better_ratio(method, state.step, weighted, ratio)
     rating = rounding.distrust_luck(method, state, verdict, rating)
     state = state._replace(
         region=radius.next_region(method, state, verdict.accepted, rating, escaped)
     )
-    state = units.change_units(problem, state, survey, checks_units, rescales)
+
+    # Step 1: where the point has a new model, see whether it is stationary.
+    new_model = state.is_running & verdict.adopted
+    state, at_rest, rescales = _surveyed(problem, state, trial, new_model)
+    state, finding = criteria.examine_point(problem, state, at_rest, new_model, rescales)
     error = criteria.backward_error(problem, state)
     state = rounding.shorten_at_floor(problem, state, error, new_model)
 
@@ -65,7 +62,9 @@ def advance(problem: Problem, state: State) -> State:
     solution = solve_subproblem(problem, state, trial.model.product, request, finding.stationary)
     predicted = linear_credit.predict_linearly(method, solution.step)
     # The model would call a lengthened step a bad one, so it is judged against Newton's.
-    step = extrapolation.lengthen(problem, state, trial, verdict, solution.step, ~rescales)
+    step = extrapolation.lengthen(
+        problem, state, trial, verdict, solution.step, has_step & ~rescales
+    )
 
     # Step 6: go on, with that step or with the probe, or end the run.
     proposal = Proposal(
@@ -79,11 +78,23 @@ def advance(problem: Problem, state: State) -> State:
 
 
 def _surveyed(
-    problem: Problem, state: State, trial: Trial, new_model: Array, checks_units: Array
-) -> tuple[State, Survey | None]:
-    """One survey of the variables serves both the default stop and the choice of units."""
+    problem: Problem, state: State, trial: Trial, new_model: Array
+) -> tuple[State, Array, Array]:
+    """Whether every variable is at rest, and whether the run begins anew in other units.
+
+    One survey of the variables serves both questions.
+    """
+    no = jnp.bool_(False)
     if state.units is None and problem.gtol is not None:
-        return state, None
+        return state, no, no
+    checks_units = new_model & units.is_check_due(problem, state)
     ending = new_model & state.is_in(Phase.SETTLED, Phase.STUCK) & (problem.gtol is None)
-    survey = survey_variables(problem, state, trial.model, checks_units | ending)
-    return state._replace(nhev=state.nhev + survey.products), survey
+
+    def look() -> tuple[State, Array, Array]:
+        survey = survey_variables(problem, state, trial.model, checks_units | ending)
+        at_rest = is_at_rest(problem, state, survey) if problem.gtol is None else no
+        rescales = units.calls_for_restart(problem, state, survey, checks_units)
+        changed = units.change_units(problem, state, survey, checks_units, rescales)
+        return changed._replace(nhev=state.nhev + survey.products), at_rest, rescales
+
+    return only_if(checks_units | ending, look, (state, no, no))

@@ -1,19 +1,19 @@
 """Step 3: put the subproblem to the step method, and bring its step back into the units of x."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.state import State
-from jmfrtr._carry.trial import resolution
 from jmfrtr._plumbing.vectors import LinearMap, pseudo_random, select
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.models import residual_bending
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.choice import step_method
-from jmfrtr._steps.interface import Fit, Request, Solution, Subproblem
+from jmfrtr._steps.interface import Request, Solution, Subproblem, Surface
 from jmfrtr._steps.lanczos import Operator
 from jmfrtr._steps.secant_step import holds_secant_memory
 from jmfrtr._stopping.probe import least_curvature_request
@@ -32,7 +32,7 @@ def solve_subproblem(
     (x, fun, jac, _), scale = state.point, state.scale
     searches = stationary & (problem.method.saddle_probe > 0)
     request = request._replace(wanted=request.wanted | searches)
-    request = select(searches, least_curvature_request(request, problem.method, x), request)
+    request = select(searches, least_curvature_request(problem, state, request), request)
     operator = Operator(
         lambda v: scale * product(scale * v),
         problem.precondition and functools.partial(problem.precondition, x),
@@ -45,17 +45,19 @@ def solve_subproblem(
         gradient = jnp.where(held, 0, gradient)
         box = Box(*(jnp.where(held, 0, (bound - x) / scale) for bound in problem.box))
 
-    def evaluate(s: Array) -> tuple[Array, Array]:
-        model = problem.model(jnp.ones((), x.dtype), x + s)  # secant steps are not scaled
-        return (model.value - fun).astype(x.dtype), model.gradient
+    def evaluator() -> Callable[[Array], tuple[Array, Array]]:
+        value_and_gradient = problem.fast_gradient(x)
+
+        def at(s: Array) -> tuple[Array, Array]:
+            value, gradient = value_and_gradient(x + scale * s)
+            return value, scale * gradient
+
+        return at
 
     def bending(v: Array) -> Array:
         assert problem.residuals is not None
         return scale * residual_bending(problem.residuals, x, scale * v)
 
-    fit = None
-    if problem.is_fit:
-        fit = Fit(x / scale, fun.astype(x.dtype), lambda s: scale * evaluate(scale * s)[1], bending)
-    subproblem = Subproblem(gradient, operator, box, evaluate, resolution(fun, x), fit)
+    subproblem = Subproblem(gradient, operator, box, Surface(x / scale, fun, evaluator, bending))
     solution = step_method(problem).solve(subproblem, request, state.workspace)
     return solution._replace(step=solution.step._replace(vector=scale * solution.step.vector))

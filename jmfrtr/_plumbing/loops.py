@@ -102,12 +102,25 @@ def by_platform(
     return lax.platform_dependent(start, cpu=on_cpu, default=otherwise)
 
 
+def only_if(needed: Array, work: Callable[[], Tree], idle: Tree) -> Tree:
+    """`work()`, or on a CPU `idle` if no lane needs it. Where it is not needed, either must do.
+
+    An accelerator always does the work, since the test would wait for a copy to the host.
+    """
+    axes = varying_axes((needed, idle))
+    return lax.cond(
+        over_lanes(by_platform(lambda needed: needed, lambda needed: needed | True, needed)),
+        lambda: in_few_kernels(lambda: vary(work(), axes), is_body=True),
+        lambda: vary(idle, axes),
+    )
+
+
 def short_loop(
     limit: int, condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
-    """A loop of at most `limit` trips.
+    """A loop that `limit` trips should end.
 
-    An accelerator always makes that many, since each test would wait for a copy to the host.
+    An accelerator makes exactly that many, since each test would wait for a copy to the host.
     """
     axes = varying_axes(start)
 

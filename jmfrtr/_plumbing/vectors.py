@@ -16,6 +16,12 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def resolution(fun: Array, like: Array) -> Array:
+    """The least change in f that is more than rounding or underflow."""
+    form = jnp.finfo(fun.dtype)
+    return (8 * form.eps * jnp.abs(fun) + form.tiny / form.eps).astype(like.dtype)
+
+
 def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 

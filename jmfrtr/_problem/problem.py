@@ -57,6 +57,10 @@ class Problem(NamedTuple):
             return model._replace(product=derivatives.with_formed_matrix(regular(model.push), x))
         return model._replace(product=laid_out(regular(model.product), x))
 
+    def fast_gradient(self, like: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """x ↦ (f, g), made ready for many uses."""
+        return laid_out(lambda x: self.model(jnp.ones((), x.dtype), x)[:2], like)
+
     def feasible(self, x: Array) -> Array:
         """The nearest point at which f may be evaluated."""
         return self.layout.round(x if self.box is None else self.box.project(x))

@@ -9,12 +9,14 @@ from jmfrtr._steps.geodesic import geodesic_step
 from jmfrtr._steps.interface import StepMethod
 from jmfrtr._steps.krylov_step import krylov_step
 from jmfrtr._steps.lanczos import basis_rows
-from jmfrtr._steps.secant_memory import DENSE, LEAST_ROWS, LIMITED
+from jmfrtr._steps.secant_memory import DENSE, LEAST_ROWS, Form, limited
 from jmfrtr._steps.secant_step import secant_step
 
 FEW_VARIABLES = 8
 COSTLY = 10**5  # operations in f
 MAX_DENSE = 64  # beyond this, pairs over a learnt diagonal are cheaper and no slower to learn
+FEW_PAIRS = 3
+WORK_PER_PAIR = 32  # operations in f, for each variable, that make one more pair worth its passes
 
 
 def _is_plain(problem: Problem) -> bool:
@@ -37,6 +39,14 @@ def takes_secant_steps(problem: Problem) -> bool:
     )
 
 
+def _secant_form(problem: Problem) -> Form:
+    n, max_lanczos = problem.layout.size, problem.method.max_lanczos
+    if n <= min(MAX_DENSE, max_lanczos):
+        return DENSE
+    pairs = max(FEW_PAIRS, problem.objective.work // (WORK_PER_PAIR * n))
+    return limited(pairs, basis_rows(n, max_lanczos))
+
+
 def takes_chord_steps(problem: Problem) -> bool:
     """Where a Jacobian costs many gradients, and the run goes on to the working precision."""
     is_fit = problem.mode == "gauss-newton" and problem.forms_jacobian
@@ -46,9 +56,7 @@ def takes_chord_steps(problem: Problem) -> bool:
 def step_method(problem: Problem) -> StepMethod:
     solve = functools.partial(krylov_step, max_lanczos=problem.method.max_lanczos)
     if takes_secant_steps(problem):
-        n = problem.layout.size
-        form = DENSE if n <= min(MAX_DENSE, problem.method.max_lanczos) else LIMITED
-        solve = functools.partial(secant_step, form=form, otherwise=solve)
+        solve = functools.partial(secant_step, form=_secant_form(problem), otherwise=solve)
     if problem.residuals is not None and problem.method.geodesic and problem.box is None:
         solve = functools.partial(geodesic_step, velocity=solve)
     if takes_chord_steps(problem):

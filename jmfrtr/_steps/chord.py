@@ -12,8 +12,8 @@ from jax import Array
 
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import dot, epsilon, matmul, select
-from jmfrtr._steps import tridiagonal
 from jmfrtr._steps.interface import Request, Solution, Subproblem
+from jmfrtr._steps.krylov_step import solve_in_space
 from jmfrtr._steps.lanczos import Krylov
 
 NEAR = 0.1  # the share of f that the step may promise; before that the matrix still changes
@@ -36,24 +36,22 @@ def chord_step(
 ) -> Solution:
     """It goes on for as long as each correction is much shorter than the last."""
     solution = first(subproblem, request, workspace)
-    v, krylov, fit = solution.step, solution.workspace, subproblem.fit
-    assert fit is not None
+    v, krylov, surface = solution.step, solution.workspace, subproblem.surface
+    assert surface is not None
+    evaluate = surface.evaluator()
 
     def correct(old: _Walk) -> _Walk:
-        force = matmul(krylov.basis, fit.gradient(old.step))
-        h = tridiagonal.solve(krylov.matrix, solution.multiplier, -force)
+        h = solve_in_space(solution, -evaluate(old.step)[1])
         squared = dot(h, h)
         shrinks = squared < CONTRACTION**2 * old.last
         step = select(shrinks, old.step + matmul(h, krylov.basis), old.step)
         return _Walk(step, squared, old.evaluations + 1, shrinks & (squared > negligible))
 
-    negligible = epsilon(v.norm) ** 2 * dot(fit.x, fit.x)
+    negligible = epsilon(v.norm) ** 2 * dot(surface.x, surface.x)
     has_room = v.interior & (v.norm < (1 - CONTRACTION) * request.convex_radius)
     goes = request.wanted & (request.gradient_share == 0) & has_room
-    goes &= (v.decrease < NEAR * fit.value) & (v.norm**2 > negligible)
+    goes &= (v.decrease < NEAR * surface.value.astype(v.norm.dtype)) & (v.norm**2 > negligible)
     start = _Walk(v.vector, v.norm**2, jnp.int32(0), goes)
     walk = while_loop(lambda walk: walk.going, correct, start)
-    # The decrease stays that of v.
-    change = dot(subproblem.gradient, walk.step - v.vector)
-    step = v._replace(vector=walk.step, slope=v.slope + change, curvature=v.curvature - 2 * change)
+    step = v.corrected(walk.step - v.vector, subproblem.gradient)
     return solution._replace(step=step, evaluations=walk.evaluations)

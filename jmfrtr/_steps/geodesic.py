@@ -9,9 +9,9 @@ from collections.abc import Callable
 from jax import lax
 
 from jmfrtr._plumbing.loops import over_lanes
-from jmfrtr._plumbing.vectors import dot, matmul, norm, select
-from jmfrtr._steps import tridiagonal
+from jmfrtr._plumbing.vectors import matmul, norm, select
 from jmfrtr._steps.interface import Request, Solution, Step, Subproblem
+from jmfrtr._steps.krylov_step import solve_in_space
 from jmfrtr._steps.lanczos import Krylov
 
 MOST_BEND = 0.5  # ‖a‖/‖v‖; beyond it the expansion is not to be trusted
@@ -30,15 +30,9 @@ def geodesic_step(
     bends = request.wanted & (solution.multiplier > 0) & (request.gradient_share == 0)
 
     def bent() -> Step:
-        assert subproblem.fit is not None
-        force = matmul(krylov.basis, subproblem.fit.bending(v.vector))
-        h = tridiagonal.solve(krylov.matrix, solution.multiplier, -force)
-        half = 0.5 * matmul(h, krylov.basis)
-        # The decrease stays that of v, which the bend is there to make true.
-        change = dot(subproblem.gradient, half)
-        step = v._replace(
-            vector=v.vector + half, slope=v.slope + change, curvature=v.curvature - 2 * change
-        )
+        assert subproblem.surface is not None
+        h = solve_in_space(solution, -subproblem.surface.bending(v.vector))
+        step = v.corrected(0.5 * matmul(h, krylov.basis), subproblem.gradient)
         return select(bends & (norm(h) <= MOST_BEND * v.norm), step, v)
 
     return solution._replace(step=lax.cond(over_lanes(bends), bent, lambda: v))

@@ -9,18 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.vectors import nonzero
+from jmfrtr._plumbing.vectors import dot, nonzero
 from jmfrtr._problem.bounds import Box
 from jmfrtr._steps.lanczos import Krylov, Operator
 
 
-class Fit(NamedTuple):
-    """More about an f that is half a sum of squares."""
+class Surface(NamedTuple):
+    """f itself, for a method that looks beyond the model."""
 
     x: Array
     value: Array
-    gradient: Callable[[Array], Array]  # at s
-    bending: Callable[[Array], Array]  # v ↦ Jᵀr_vv
+    # s ↦ (f(s), g(s)), made ready for use in a loop. Call it outside that loop.
+    evaluator: Callable[[], Callable[[Array], tuple[Array, Array]]]
+    bending: Callable[[Array], Array]  # v ↦ Jᵀr_vv, where f is half a sum of squares
 
 
 class Subproblem(NamedTuple):
@@ -29,10 +30,7 @@ class Subproblem(NamedTuple):
     gradient: Array
     operator: Operator
     box: Box | None = None
-    # f itself: s ↦ (f(s) - f(0), g(s)), and the least change in it that is more than rounding.
-    evaluate: Callable[[Array], tuple[Array, Array]] | None = None
-    resolution: Array | float = 0.0
-    fit: Fit | None = None
+    surface: Surface | None = None
 
 
 class Request(NamedTuple):
@@ -49,6 +47,7 @@ class Request(NamedTuple):
     # If positive, the gradient counts as this share of ‖B‖Δ. So small a gradient makes the step
     # follow the least curvature, as the probe needs. A method may hand that on to `krylov_step`.
     gradient_share: Array
+    shift: Array  # a curvature to add to B, where that saves work; the step is still judged by B
     secant_until: Array  # the norm of the gradient down to which secant steps may be taken
 
 
@@ -78,6 +77,15 @@ class Step(NamedTuple):
             curvature=factor * (factor * self.curvature),
         )
 
+    def corrected(self, correction: Array, gradient: Array) -> "Step":
+        """With a correction that is there to make its decrease true, and so leaves that alone."""
+        change = dot(gradient, correction)
+        return self._replace(
+            vector=self.vector + correction,
+            slope=self.slope + change,
+            curvature=self.curvature - 2 * change,
+        )
+
 
 def no_step(like: Array) -> Step:
     zero, no = jnp.zeros((), like.dtype), jnp.bool_(False)
@@ -91,7 +99,7 @@ class Solution(NamedTuple):
     workspace: Krylov
     multiplier: Array
     products: Array
-    evaluations: Array | int = 0
+    evaluations: Array | None = None  # of f, if the method makes any
 
 
 class StepMethod(NamedTuple):

@@ -11,7 +11,7 @@ from jmfrtr._steps import lanczos, tridiagonal
 from jmfrtr._steps.conjugate_gradients import Iterate, conjugate_gradients
 from jmfrtr._steps.interface import Request, Solution, Step, Subproblem
 from jmfrtr._steps.lanczos import Frontier, Krylov, Operator
-from jmfrtr._steps.tridiagonal import Factors, Sweep, Tridiagonal
+from jmfrtr._steps.tridiagonal import Bracket, Factors, Sweep, Tridiagonal
 
 
 class _Progress(NamedTuple):
@@ -19,6 +19,7 @@ class _Progress(NamedTuple):
     krylov: Krylov
     frontier: Frontier
     multiplier: Array
+    bracket: Bracket
     factors: Factors
     products: Array
     growing: Array  # another product is wanted
@@ -68,6 +69,12 @@ def krylov_step(
     return Solution(step, krylov, progress.multiplier * unit, products)
 
 
+def solve_in_space(solution: Solution, right: Array) -> Array:
+    """The coordinates of (B + λI)⁻¹·`right` in the Krylov space of a solution."""
+    krylov = solution.workspace
+    return tridiagonal.solve(krylov.matrix, solution.multiplier, matmul(krylov.basis, right))
+
+
 def _units(krylov: Krylov, request: Request) -> tuple[Array, Array]:
     """The units of length and of curvature."""
     radius = jnp.where(krylov.nonconvex, request.radius, request.convex_radius)
@@ -106,6 +113,8 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
 
         _, unit = _units(krylov, request)
         added = growing & (krylov.matrix.size > k)
+        if lanczos.is_complete(krylov):  # or conjugate gradients may follow, which have no shift
+            old = old._replace(multiplier=jnp.where(shrinks, request.shift / unit, old.multiplier))
         shifted = row(krylov.matrix.alpha, k) / unit + old.multiplier
         factors = tridiagonal.add_row(old.factors, k, shifted, frontier.beta / unit, added)
         # The first negative curvature changes the radius, and with it the units.
@@ -117,6 +126,7 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
             krylov=krylov,
             frontier=frontier,
             multiplier=jnp.where(turned, old.multiplier * shrinkage, old.multiplier),
+            bracket=old.bracket,
             factors=factors,
             products=old.products + growing.astype(jnp.int32),
             growing=open_ended & unsolved & (k + 1 < limit),
@@ -131,14 +141,22 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
     def grow_then_fit(progress: _Progress) -> _Progress:
         progress = while_loop(can_add, add_vector, progress)
         matrix = progress.krylov.matrix.in_units(_units(progress.krylov, request)[1])
-        multiplier, factors = tridiagonal.find_multiplier(
-            matrix, progress.multiplier, progress.factors, slack, progress.stale, progress.swept
+        multiplier, bracket, factors = tridiagonal.find_multiplier(
+            matrix,
+            progress.multiplier,
+            progress.bracket,
+            progress.factors,
+            slack,
+            progress.stale,
+            progress.swept,
         )
+        stale = bracket.steps > 0
         return progress._replace(
             multiplier=multiplier,
+            bracket=bracket,
             factors=factors,
-            growing=progress.growing & is_inexact(factors.sweep, multiplier, matrix.size),
-            stale=jnp.zeros_like(progress.stale),
+            growing=progress.growing & (stale | is_inexact(factors.sweep, multiplier, matrix.size)),
+            stale=stale,
             swept=jnp.ones_like(progress.swept),
         )
 
@@ -147,7 +165,18 @@ def _grow_space(operator: Operator, gradient: Array, krylov: Krylov, request: Re
     krylov, frontier = lanczos.begin(operator, gradient, krylov, growing)
     zero, factors = jnp.zeros_like(request.radius), tridiagonal.no_rows(krylov.matrix.alpha)
     none = jnp.int32(0)
-    start = _Progress(none, krylov, frontier, zero, factors, none, growing, reusing, growing)
+    start = _Progress(
+        none,
+        krylov,
+        frontier,
+        zero,
+        Bracket(zero, zero, none),
+        factors,
+        none,
+        growing,
+        reusing,
+        growing,
+    )
     return while_loop(lambda p: over_lanes(p.growing | p.stale), grow_then_fit, start)
 
 

@@ -126,7 +126,7 @@ def _orthogonalised(v: Array, basis: Array, dual_basis: Array, k: Array) -> Arra
 
     start, at_once = (jnp.int32(0), v), functools.partial(without_block, len(basis))
     return (
-        by_platform(in_blocks, at_once, start) if len(basis) > 2 * BLOCK_ROWS else at_once(start)
+        by_platform(in_blocks, at_once, start) if len(basis) > 8 * BLOCK_ROWS else at_once(start)
     )[1]
 
 

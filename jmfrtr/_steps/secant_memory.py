@@ -1,15 +1,16 @@
 """Two forms of the BFGS inverse H ≈ B⁻¹, in the buffers that Lanczos uses later."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._plumbing.loops import short_loop
-from jmfrtr._plumbing.vectors import dot, row, with_row
+from jmfrtr._plumbing.vectors import dot, matmul, row, with_row
 
-MAX_PAIRS = 6  # each more costs four passes over a vector, and saves few evaluations
+MAX_FUSED = 32  # beyond this, XLA splits a sum into pieces, and is four times as slow
 LEAST_ROWS = 7  # for two pairs
 
 
@@ -19,12 +20,21 @@ class Memory(NamedTuple):
     updates: Array
 
 
+class Pair(NamedTuple):
+    """A step and the change in the gradient, which is to be stretched until sᵀy = `curvature`."""
+
+    s: Array
+    y: Array
+    sy: Array
+    curvature: Array
+
+
 class Form(NamedTuple):
     steps: int  # in one iteration, which is also the span over which progress is judged
     first: Callable[[Memory, Array, Array], Memory]  # H = factor·I, where the flag is set
     times: Callable[[Memory, Array], Array]
-    # (memory, s, y, sᵀy, learns, factor): if it does not learn, H is multiplied by the factor.
-    update: Callable[[Memory, Array, Array, Array, Array, Array], Memory]
+    # (memory, pair, learns, factor): if it does not learn, H is multiplied by the factor.
+    update: Callable[[Memory, Pair, Array, Array], Memory]
 
 
 def _dense_first(memory: Memory, factor: Array, where: Array) -> Memory:
@@ -33,17 +43,20 @@ def _dense_first(memory: Memory, factor: Array, where: Array) -> Memory:
 
 
 def _dense_times(memory: Memory, v: Array) -> Array:
-    return jnp.sum(memory.rows * v[None], 1)
+    if v.size <= MAX_FUSED:
+        return jnp.sum(memory.rows * v[:, None], 0)
+    return matmul(v, memory.rows)
 
 
-def _dense_update(
-    memory: Memory, s: Array, y: Array, sy: Array, learns: Array, factor: Array
-) -> Memory:
+def _dense_update(memory: Memory, pair: Pair, learns: Array, factor: Array) -> Memory:
     """Self-scaled after Al-Baali: BFGS soon corrects an H that is too large, but not too small."""
-    image = _dense_times(memory, y)
-    misfit = sy / dot(y, image)
+    s, image = pair.s, _dense_times(memory, pair.y)
+    # No division here waits for another, which for few variables is much of the time.
+    expected, weight, stretched_weight = dot(pair.y, image), 1 / pair.sy, 1 / pair.curvature
+    misfit = (pair.sy * stretched_weight) * (pair.sy / expected)
     scale = jnp.where(memory.updates == 0, misfit, jnp.maximum(misfit, 1))
-    w = jnp.where(learns, ((0.5 + 0.5 * scale / misfit) * s - scale * image) / sy, 0)
+    along_s = 0.5 * (stretched_weight + scale * weight * (weight * expected))
+    w = jnp.where(learns, along_s * s - (scale * weight) * image, 0)
     rows = (
         jnp.where(learns, scale, factor) * memory.rows + s[:, None] * w[None] + w[:, None] * s[None]
     )
@@ -56,19 +69,15 @@ DENSE = Form(50, _dense_first, _dense_times, _dense_update)
 # The limited form keeps a diagonal H₀ in row 0, and then s and y of each pair.
 
 
-def _pairs(memory: Memory) -> int:
-    return min(MAX_PAIRS, (len(memory.rows) - 3) // 2)
-
-
 def _limited_first(memory: Memory, factor: Array, where: Array) -> Memory:
     diagonal = jnp.full_like(memory.rows[0], factor)
     return memory._replace(rows=with_row(memory.rows, jnp.int32(0), diagonal, where))
 
 
-def _limited_times(memory: Memory, v: Array) -> Array:
+def _limited_times(pairs: int, memory: Memory, v: Array) -> Array:
     """Nocedal's two loops. One slot more than the pairs takes a pair that is not learnt."""
     rows, weights, updates = memory
-    count, slots = jnp.minimum(updates, _pairs(memory)), _pairs(memory) + 1
+    count, slots = jnp.minimum(updates, pairs), pairs + 1
 
     def backwards(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         age, v, shares = carry
@@ -87,13 +96,13 @@ def _limited_times(memory: Memory, v: Array) -> Array:
     return short_loop(slots - 1, lambda carry: carry[0] > 0, forwards, (count, rows[0] * v))[1]
 
 
-def _limited_update(
-    memory: Memory, s: Array, y: Array, sy: Array, learns: Array, factor: Array
-) -> Memory:
+def _limited_update(pairs: int, memory: Memory, pair: Pair, learns: Array, factor: Array) -> Memory:
     """H₀ is learnt too, as the diagonal of the BFGS update (Gilbert and Lemaréchal, 1989)."""
-    old, slot = memory.rows[0], memory.updates % (_pairs(memory) + 1)
-    misfit, pulled = sy / dot(y, old * y), s / old
-    new = sy / ((1 / old - pulled**2 / dot(s, pulled)) * (sy / misfit) + y**2)
+    s, y, sy = pair.s, (pair.curvature / pair.sy) * pair.y, pair.curvature
+    old, slot = memory.rows[0], memory.updates % (pairs + 1)
+    pulled = s / old
+    kept = 1 - s * pulled * (1 / dot(s, pulled))
+    new = old * (sy / (kept * dot(y, old * y) + old * y**2))
     diagonal = jnp.where(learns & (new > 0) & jnp.isfinite(new), new, factor * old)
     rows = with_row(memory.rows, jnp.int32(0), diagonal)
     rows = with_row(with_row(rows, 2 * slot + 1, s), 2 * slot + 2, y)
@@ -101,4 +110,8 @@ def _limited_update(
     return Memory(rows, weights, memory.updates + learns.astype(jnp.int32))
 
 
-LIMITED = Form(20, _limited_first, _limited_times, _limited_update)
+def limited(pairs: int, rows: int) -> Form:
+    """With as many of the `pairs` as fit into the `rows`."""
+    pairs = min(pairs, (rows - 3) // 2)
+    times, update = partial(_limited_times, pairs), partial(_limited_update, pairs)
+    return Form(max(20, 3 * pairs), _limited_first, times, update)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._plumbing.loops import in_lane, over_lanes, short_loop, while_loop
+from jmfrtr._plumbing.loops import in_lane, over_lanes, short_loop
 from jmfrtr._plumbing.vectors import epsilon, row, select, with_row
 
 MAX_NEWTON_STEPS = 60
+USUAL_NEWTON_STEPS = 2
 
 
 class Tridiagonal(NamedTuple):
@@ -118,26 +119,34 @@ def factorize(matrix: Tridiagonal, multiplier: Array, factors: Factors) -> Facto
     )[1]
 
 
-class _Search(NamedTuple):
-    multiplier: Array
+class Bracket(NamedTuple):
+    """Where a search for the multiplier stands. With no steps, none is under way."""
+
     lower: Array
     upper: Array
-    factors: Factors
     steps: Array
+
+
+class _Search(NamedTuple):
+    multiplier: Array
+    bracket: Bracket
+    factors: Factors
     searching: Array
 
 
 def find_multiplier(
     matrix: Tridiagonal,
     multiplier: Array,
+    bracket: Bracket,
     factors: Factors,
     tolerance: Array,
     where: Array,
     swept: Array,
-) -> tuple[Array, Factors]:
+) -> tuple[Array, Bracket, Factors]:
     """Safeguarded Newton steps on 1/‖h(λ)‖ = 1, from a `multiplier` that is not too large.
 
     If `swept`, the factors are already those of that multiplier.
+    An accelerator takes a fixed number of steps, and may return a search to be resumed.
     Close to the hard case no floating-point λ gives ‖h‖ = 1. Then h is left shorter.
     """
     eps = epsilon(multiplier)
@@ -147,8 +156,8 @@ def find_multiplier(
     lower = jnp.maximum(1 - matrix.alpha[0], 0)  # since h₁ ≥ 1/(α₁ + λ)
 
     def newton_step(search: _Search) -> _Search:
-        shift = search.multiplier
-        known = swept & (search.steps == 0) & (shift == multiplier)
+        shift, (old_lower, old_upper, steps) = search.multiplier, search.bracket
+        known = swept & (steps == 0) & (shift == multiplier)
         rows = jnp.where(in_lane(search.searching) & ~known, matrix.size, 0)
         factors = factorize(matrix._replace(size=rows), shift, search.factors)
         sweep = select(known, search.factors.sweep, factors.sweep)
@@ -157,22 +166,24 @@ def find_multiplier(
         newton = shift + 2 * (length - 1) * (sweep.norm_squared / sweep.norm_slope)
         # d/d' is a Rayleigh quotient of T + λI. fmax passes over a NaN from an overflow.
         lower = jnp.fmax(shift, shift - sweep.pivot / sweep.pivot_slope)
-        lower = jnp.where(short, search.lower, lower)
-        upper = jnp.where(short, shift, search.upper)
+        lower = jnp.where(short, old_lower, lower)
+        upper = jnp.where(short, shift, old_upper)
         lower = jnp.minimum(lower, upper)
         inside = jnp.maximum(jnp.sqrt(lower) * jnp.sqrt(upper), lower + 1e-3 * (upper - lower))
         newton = jnp.where(short, newton, jnp.maximum(newton, shift * (1 + 2 * eps)))
         guess = jnp.where(definite & (newton > lower) & (newton < upper), newton, inside)
-        exhausted = (upper - lower <= 4 * eps * upper) | (search.steps >= MAX_NEWTON_STEPS)
+        exhausted = (upper - lower <= 4 * eps * upper) | (steps >= MAX_NEWTON_STEPS)
         found = (definite & (jnp.abs(length - 1) <= tolerance)) | (short & (shift == 0))
-        done = found | (exhausted & (shift >= upper)) | (search.steps > MAX_NEWTON_STEPS)
+        done = found | (exhausted & (shift >= upper)) | (steps > MAX_NEWTON_STEPS)
         shift = jnp.where(done, shift, jnp.where(exhausted, upper, guess))
-        return _Search(shift, lower, upper, factors._replace(sweep=sweep), search.steps + 1, ~done)
+        bracket = Bracket(lower, upper, jnp.where(done, 0, steps + 1))
+        return _Search(shift, bracket, factors._replace(sweep=sweep), ~done)
 
-    first = jnp.where(where, jnp.maximum(multiplier, lower), multiplier)
-    start = _Search(first, lower, upper, factors, jnp.int32(0), where)
-    search = while_loop(lambda search: search.searching, newton_step, start)
-    return search.multiplier, search.factors
+    begins = where & (bracket.steps == 0)
+    first = jnp.where(begins, jnp.maximum(multiplier, lower), multiplier)
+    bracket = select(begins, Bracket(lower, upper, bracket.steps), bracket)
+    start = _Search(first, bracket, factors, where)
+    return short_loop(USUAL_NEWTON_STEPS, lambda search: search.searching, newton_step, start)[:3]
 
 
 def back_substitute(matrix: Tridiagonal, pivots: Array, right: Array) -> Array:

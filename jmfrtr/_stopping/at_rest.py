@@ -6,8 +6,7 @@ from jax import Array
 from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._carry.state import State
-from jmfrtr._carry.trial import resolution
-from jmfrtr._plumbing.vectors import dot, epsilon, masked
+from jmfrtr._plumbing.vectors import dot, epsilon, masked, resolution
 from jmfrtr._problem.models import Model, second_derivative
 from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.stiffness import Survey, exact_survey, sampled_survey

@@ -8,13 +8,11 @@ from jax import Array
 from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._carry.state import State
-from jmfrtr._carry.trial import Trial, Verdict, resolution
-from jmfrtr._plumbing.vectors import epsilon, largest, nonzero
+from jmfrtr._carry.trial import Trial, Verdict
+from jmfrtr._plumbing.vectors import epsilon, largest, nonzero, resolution
 from jmfrtr._problem.problem import Problem
-from jmfrtr._problem.stiffness import Survey
 from jmfrtr._result import Status
 from jmfrtr._steps.interface import Step
-from jmfrtr._stopping.at_rest import is_at_rest
 from jmfrtr._stopping.probe import Plan
 from jmfrtr._stopping.runaway import CERTAIN_STEPS, is_on_a_tail, is_still_falling, nears_overflow
 
@@ -39,7 +37,7 @@ def status_at_once(problem: Problem, state: State, trial: Trial, verdict: Verdic
 
 
 def examine_point(
-    problem: Problem, state: State, survey: Survey | None, new_model: Array, rescales: Array
+    problem: Problem, state: State, at_rest: Array, new_model: Array, rescales: Array
 ) -> tuple[State, Finding]:
     """The test of Step 1. A run that `rescales` gets another chance in the new units."""
     progress, falling = state.progress, is_still_falling(problem, state)
@@ -49,8 +47,6 @@ def examine_point(
         on_the_way = progress.left_saddle & ~futile & (state.nit < problem.maxiter)
         stationary = (state.grad_norm <= problem.gtol) & ~(on_the_way & (state.grad_norm > 0))
         return state, Finding(new_model & stationary, futile & ~stationary, falling)
-    assert survey is not None
-    at_rest = is_at_rest(problem, state, survey)
     can_tell = (problem.method.saddle_probe > 0) | ~state.workspace.nonconvex
     stationary = (futile & at_rest & ~falling & can_tell) | (state.grad_norm == 0)
     stationary |= state.is_in(Phase.REPROBE)

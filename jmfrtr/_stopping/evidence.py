@@ -6,8 +6,10 @@ from jax import Array
 from jmfrtr._carry.phase import Phase
 from jmfrtr._carry.state import State
 from jmfrtr._carry.trial import Trial, Verdict
+from jmfrtr._plumbing.loops import only_if
 from jmfrtr._plumbing.vectors import largest, select
 from jmfrtr._steps.interface import Step
+from jmfrtr._steps.secant_step import holds_secant_memory
 from jmfrtr._stopping.runaway import note_tail
 
 NEW_LOW = 0.9  # a gradient counts as progress below this share of the least one
@@ -26,11 +28,9 @@ def is_noisy(step: Step, end_slope: Array, end_curvature: Array) -> Array:
 
 def remember(state: State, trial: Trial, verdict: Verdict, ratio: Array, escaped: Array) -> State:
     """Count the pass as progress, as a failure, or as neither. Call this before x moves."""
-    old, accepted, starting = (
-        note_tail(state, trial, verdict),
-        verdict.accepted,
-        state.is_in(Phase.START),
-    )
+    accepted, starting = verdict.accepted, state.is_in(Phase.START)
+    by_newton = state.is_iteration & ~holds_secant_memory(state.workspace)
+    old = only_if(by_newton, lambda: note_tail(state, trial, verdict), state.progress)
     x, fun = trial.point.x, trial.point.fun
     gain = (state.best.fun - fun).astype(x.dtype)
     is_best = starting | (trial.finite & ((gain > 0) | (verdict.adopted & (gain == 0))))

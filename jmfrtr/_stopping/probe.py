@@ -12,10 +12,10 @@ from jax import Array
 
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._carry.state import Probe, State
-from jmfrtr._carry.trial import Trial, resolution
-from jmfrtr._method import Method
+from jmfrtr._carry.trial import Trial
 from jmfrtr._plumbing.hints import computed_once
-from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, select
+from jmfrtr._plumbing.loops import only_if
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, resolution, select
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.interface import Request, Solution, Step, no_step
 
@@ -39,12 +39,13 @@ class Plan(NamedTuple):
     refuted: Array  # but the curvature or the slope says that there is one
 
 
-def least_curvature_request(request: Request, method: Method, x: Array) -> Request:
+def least_curvature_request(problem: Problem, state: State, request: Request) -> Request:
     """Solve Bs = z for a very small random z.
 
     The residual keeps z's share of every direction of negative curvature, about 1/√n each. So once
     it is well below that, there is no such direction.
     """
+    method, x = problem.method, state.point.x
     one = jnp.ones((), x.dtype)
     return request._replace(
         radius=one,
@@ -54,8 +55,20 @@ def least_curvature_request(request: Request, method: Method, x: Array) -> Reque
         truncation=0 * one,
         max_products=jnp.minimum(method.saddle_probe, method.max_lanczos).astype(jnp.int32),
         gradient_share=one * epsilon(x) ** 0.5,
+        shift=one * _tolerated_curvature(problem, state),
         secant_until=one * jnp.inf,
     )
+
+
+def _steepness(problem: Problem, state: State) -> Array:
+    return norm(state.scale * problem.projected(state.point.x, problem.finite(state.point.jac)))
+
+
+def _tolerated_curvature(problem: Problem, state: State) -> Array | float:
+    """A symmetry of f, such as a rotation, shows a curvature of about -‖g‖/‖x‖ near a minimizer."""
+    if problem.gtol is None:
+        return 0.0
+    return _steepness(problem, state) / jnp.maximum(state.extent, 1 / state.widest_unit)
 
 
 def finds_lower_point(problem: Problem, state: State, trial: Trial) -> Array:
@@ -78,11 +91,29 @@ def plan_tries(
     found_lower: Array,
 ) -> Plan:
     """The first try along the direction `found`, the next after a failure, or the last again."""
+    no, zero = jnp.bool_(False), jnp.zeros_like(state.predicted)
+    resting = Probe(jnp.int32(0), state.probe.in_valley, no, state.probe.holds_bounds)
+    return only_if(
+        begins | continues,
+        lambda: _plan(problem, state, trial, found, begins, continues, found_lower),
+        Plan(resting, no_step(state.point.x), zero, no, no, no, no),
+    )
+
+
+def _plan(
+    problem: Problem,
+    state: State,
+    trial: Trial,
+    found: Solution,
+    begins: Array,
+    continues: Array,
+    found_lower: Array,
+) -> Plan:
     x, old, repeats = state.point.x, state.probe, continues & found_lower
     gradient = problem.projected(x, problem.finite(state.point.jac))
-    steepness, size = norm(state.scale * gradient), found.workspace.matrix_norm
+    steepness, size = _steepness(problem, state), found.workspace.matrix_norm
     searched = begins & (problem.method.saddle_probe > 0)
-    negative, tries = _tries_needed(problem, state, found, steepness)
+    negative, tries = _tries_needed(problem, state, found)
     left = jnp.where(repeats, old.tries_left, old.tries_left - 1)
     tries = computed_once(jnp.where(searched, tries, jnp.where(continues, left, 0)))
 
@@ -118,19 +149,15 @@ def plan_tries(
     return Plan(probe, step, noise, repeats, reprobes, finished, refuted)
 
 
-def _tries_needed(
-    problem: Problem, state: State, found: Solution, steepness: Array
-) -> tuple[Array, Array]:
+def _tries_needed(problem: Problem, state: State, found: Solution) -> tuple[Array, Array]:
     """Whether the least curvature is negative, and how often to try f along it."""
-    small, size = epsilon(steepness) ** 0.5, found.workspace.matrix_norm
+    small, size = epsilon(state.point.x) ** 0.5, found.workspace.matrix_norm
     least = found.step.unit_curvature
-    negative = least < -small * size
+    negative = least < -small * size - _tolerated_curvature(problem, state)
     flat = least <= small * jnp.maximum(size, state.progress.peak_curvature)
     flat |= ~found.step.interior
     if problem.gtol is not None:
-        # A symmetry of f, such as a rotation, shows a curvature of about ‖g‖/‖x‖ near a minimizer.
-        slack = steepness / jnp.maximum(state.extent, 1 / state.widest_unit)
-        negative, flat = least < -small * size - slack, flat & (state.grad_norm == 0)
+        flat &= state.grad_norm == 0
     tries = jnp.where(negative, ALL_TRIES, jnp.where(flat, FEW_TRIES, 0))
     return negative, jnp.where(found.step.norm > 0, tries, 0)
 

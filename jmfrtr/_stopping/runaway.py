@@ -5,8 +5,8 @@ from jax import Array
 
 from jmfrtr._carry.progress import Progress, typical_size
 from jmfrtr._carry.state import State
-from jmfrtr._carry.trial import Trial, Verdict, resolution
-from jmfrtr._plumbing.vectors import dot, largest, nonzero
+from jmfrtr._carry.trial import Trial, Verdict
+from jmfrtr._plumbing.vectors import dot, largest, nonzero, resolution
 from jmfrtr._problem.problem import Problem
 
 CONVINCING_STEPS = 3  # fewer occur by chance, as where the terms of a hinge loss drop out

@@ -6,6 +6,7 @@ from jax import Array
 from jmfrtr._carry.state import State
 from jmfrtr._carry.trial import Trial, Verdict
 from jmfrtr._plumbing.hints import computed_once
+from jmfrtr._plumbing.loops import only_if
 from jmfrtr._plumbing.vectors import nonzero, norm
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.interface import Step
@@ -22,14 +23,23 @@ def lengthen(
     """
     if problem.box is not None:
         return newton
+    where &= verdict.accepted & newton.interior
+    return only_if(
+        where, lambda: _lengthened(problem, state, trial, verdict, newton, where), newton
+    )
+
+
+def _lengthened(
+    problem: Problem, state: State, trial: Trial, verdict: Verdict, newton: Step, where: Array
+) -> Step:
     last = state.step
     before = -last.slope / nonzero(last.curvature)
     after = -trial.end_slope / nonzero(verdict.end_curvature)
     multiplicity = 1 / jnp.maximum(before - after, 1 / problem.method.extrapolation)
     extra = (multiplicity - 1) * after
     longest = newton.norm + extra * last.norm
-    convex = (last.curvature > 0) & (verdict.end_curvature > 0) & newton.interior
-    applies = where & verdict.accepted & convex & (after > 0) & (multiplicity > 1)
+    convex = (last.curvature > 0) & (verdict.end_curvature > 0)
+    applies = where & convex & (after > 0) & (multiplicity > 1)
     # The last step may have fallen short only because x cannot hold it.
     applies &= ~(verdict.noisy & (state.progress.at_floor | (not problem.layout.is_uniform())))
     if problem.gtol is None:

@@ -28,6 +28,7 @@ def step_request(
         new_model=new_model,
         wanted=wanted,
         gradient_share=jnp.zeros_like(tolerance),
+        shift=jnp.zeros_like(tolerance),
         secant_until=_secant_target(problem, state),
     )
 

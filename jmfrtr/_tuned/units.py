@@ -52,11 +52,9 @@ def is_check_due(problem: Problem, state: State) -> Array:
     return due & problem.method.rescale
 
 
-def calls_for_restart(
-    problem: Problem, state: State, survey: Survey | None, checks: Array
-) -> Array:
+def calls_for_restart(problem: Problem, state: State, survey: Survey, checks: Array) -> Array:
     """Whether the units are so wrong that what the run has learnt in them is void."""
-    if survey is None or state.units is None or problem.method.relative_scale:
+    if state.units is None or problem.method.relative_scale:
         return jnp.bool_(False)
     # The curvature at the start seldom lasts, so there it counts only if the sizes in x0 agree.
     x, known = state.point.x, (state.point.x != 0) & (survey.stiffness > 0)
@@ -68,9 +66,9 @@ def calls_for_restart(
 
 
 def change_units(
-    problem: Problem, state: State, survey: Survey | None, checks: Array, rescales: Array
+    problem: Problem, state: State, survey: Survey, checks: Array, rescales: Array
 ) -> State:
-    if survey is None or state.units is None:
+    if state.units is None:
         return state
     (old, checked_at, changes), x, radius = state.units, state.point.x, state.region.radius
     scale, starting = unit_scale(survey.stiffness, old), state.is_in(Phase.START)

@@ -8,18 +8,20 @@ import scipy.optimize
 from flax import serialization
 
 import jmfrtr
-from jmfrtr._steps.secant_memory import DENSE, LIMITED, MAX_PAIRS, Memory
+from jmfrtr._steps.secant_memory import DENSE, Memory, Pair, limited
 from tests.objectives import rosenbrock, with_spectrum
 
-N = 20
+N, PAIRS = 20, 6
+LIMITED = limited(PAIRS, N)
 
 
 def learnt(form, pairs):
     memory = Memory(jnp.zeros((N, N)), jnp.zeros(N), jnp.int32(0))
     memory, update = form.first(memory, jnp.float64(1), True), jax.jit(form.update)
     for s, y in pairs:
-        memory = update(memory, s, y, s @ y, True, jnp.float64(1))
-        memory = update(memory, y, -y, -y @ y, False, jnp.float64(1))  # which must leave no trace
+        memory = update(memory, Pair(s, y / 2, s @ y / 2, s @ y), True, jnp.float64(1))
+        concave = Pair(y, -y, -y @ y, -y @ y)
+        memory = update(memory, concave, False, jnp.float64(1))  # which must leave no trace
     return memory, np.asarray(jax.vmap(lambda v: form.times(memory, v))(np.eye(N)))
 
 
@@ -29,7 +31,7 @@ def test_the_memory_is_the_bfgs_matrix(form):
     pairs = [(s, hessian @ s) for s in np.random.default_rng(0).normal(size=(9, N))]
     memory, got = learnt(form, pairs)
     want = np.eye(N) if form is DENSE else np.diag(memory.rows[0])
-    for k, (s, y) in enumerate(pairs if form is DENSE else pairs[-MAX_PAIRS:]):
+    for k, (s, y) in enumerate(pairs if form is DENSE else pairs[-PAIRS:]):
         misfit = s @ y / (y @ want @ y)
         want = want * (1 if form is LIMITED else max(misfit, 1) if k else misfit)
         left = np.eye(N) - np.outer(s, y) / (s @ y)

@@ -1,11 +1,12 @@
-"""Lay out a Hessian product so that XLA's CPU back end runs it at full speed.
+"""Lay out a Hessian product or a gradient so that XLA's CPU back end runs it at full speed.
 
-One linearization serves many products, so it pays to keep its matrices in whichever order the
+Either is used many times with the same matrices, so it pays to keep those in whichever order the
 library's fast matrix product wants. That is (rows, K) times (K, columns), with many columns.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,8 +24,8 @@ from jmfrtr._plumbing.cpu.jaxprs import (
     unchanged,
 )
 from jmfrtr._plumbing.cpu.marks import MAX_ENTRIES, fence, has_fence, sets_marks
-from jmfrtr._plumbing.cpu.reductions import rule_for_strided
-from jmfrtr._plumbing.vectors import LinearMap
+from jmfrtr._plumbing.cpu.reductions import rule_for_short_sum, rule_for_strided
+from jmfrtr._plumbing.vectors import Tree
 
 MIN_MULTIPLICATIONS = 2**17
 MAX_COPIED_ENTRIES = 2**24
@@ -36,27 +37,26 @@ TO_READ_ACROSS = 8
 _ELEMENTWISE = {"add", "add_any", "div", "mul", "neg", "select_n", "sub"}
 
 
-def laid_out(product: LinearMap, like: Array) -> LinearMap:
-    """The same map. Call this outside the loops that apply it."""
+def laid_out(function: Callable[[Array], Tree], like: Array) -> Callable[[Array], Tree]:
+    """The same function. Call this outside the loops that apply it."""
     if not has_fence():
-        return product
-    closed = jax.make_jaxpr(product)(like)
-    equations = closed.jaxpr.eqns
+        return function
+    closed, output = jax.make_jaxpr(function, return_shape=True)(like)
+    equations, structure = closed.jaxpr.eqns, jax.tree.structure(output)
     has_matmul = any(contains(equation, _is_matmul) for equation in equations)
     if not (has_matmul or any(contains(equation, _rule_for_storing) for equation in equations)):
-        return product
+        return function
     # XLA drops the copies that go unused.
     copies = [fence(fence(a).T) if has_matmul and _is_copied(a) else None for a in closed.consts]
 
     # As one call between fences it is alike wherever it is used, and is traced and compiled once.
     @jax.jit
-    def apply(constants: list[Any], copies: list[Array | None], v: Array) -> Array:
+    def apply(constants: list[Any], copies: list[Array | None], v: Array) -> Tree:
         at_hand = {
             id(a): copy for a, copy in zip(constants, copies, strict=True) if copy is not None
         }
-        operands = [*constants, fence(v) if has_matmul else v]
-        (image,) = rewritten(closed.jaxpr, operands, _Transposes(at_hand).rule_for)
-        return fence(image) if has_matmul else image
+        results = rewritten(closed.jaxpr, [*constants, fence(v)], _Transposes(at_hand).rule_for)
+        return jax.tree.unflatten(structure, map(fence, results) if has_matmul else results)
 
     return functools.partial(apply, closed.consts, copies)
 
@@ -82,10 +82,14 @@ def _is_matmul(equation: JaxprEqn) -> bool:
 
 
 def _rule_for_storing(equation: JaxprEqn) -> Rule | None:
-    """For an operation that is faster if its operand is not fused into it."""
+    """For an operation that is faster if it is not fused with its neighbours."""
     if _flattens(equation):
         return _flatten_last
-    return None if sets_marks() else rule_for_strided(equation)  # a kernel sees to that itself
+    if equation.primitive.name in ("sin", "cos") and all(map(is_ordinary, types(equation))):
+        return _store_result
+    if sets_marks():  # a kernel sees to its sums itself
+        return None
+    return rule_for_short_sum(equation) or rule_for_strided(equation)
 
 
 def _flattens(equation: JaxprEqn) -> bool:
@@ -98,6 +102,11 @@ def _flattens(equation: JaxprEqn) -> bool:
 def _flatten_last(equation: JaxprEqn, array: Array) -> Array:
     """Fused past the reshape, a stencil would divide each flat index to find its neighbours."""
     return unchanged(equation, fence(array))
+
+
+def _store_result(equation: JaxprEqn, array: Array) -> Array:
+    """XLA takes a sine for cheap, and would compute it anew within each of its uses."""
+    return fence(unchanged(equation, array))
 
 
 class _Transposes:

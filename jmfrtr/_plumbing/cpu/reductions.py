@@ -14,6 +14,7 @@ from jmfrtr._plumbing.cpu.marks import MAX_ENTRIES, fence
 
 LONGEST_SINGLE_LOOP = 32
 MIN_STRIDED_ENTRIES = 128
+MAX_SLICES = 16
 
 _REDUCTIONS: dict[str, tuple[Any, Any, Any]] = {
     "reduce_sum": (jnp.sum, lax.add, 0),
@@ -43,6 +44,18 @@ def rule_for_strided(equation: JaxprEqn) -> Rule | None:
         return None
     pays = MIN_STRIDED_ENTRIES <= terms.size <= MAX_ENTRIES and _is_strided(equation)
     return _reduce_stored if pays else None
+
+
+def rule_for_short_sum(equation: JaxprEqn) -> Rule | None:
+    if equation.primitive.name != "reduce_sum" or not rule_for_strided(equation):
+        return None
+    axes = equation.params["axes"]
+    return _sum_of_slices if len(axes) == 1 and shapes(equation)[0][axes[0]] <= MAX_SLICES else None
+
+
+def _sum_of_slices(equation: JaxprEqn, array: Array) -> Array:
+    """A strided reduction keeps its running sums in memory, and these stay in registers."""
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=equation.params["axes"][0]))
 
 
 def _is_strided(equation: JaxprEqn) -> bool:
