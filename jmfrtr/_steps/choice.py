@@ -15,7 +15,8 @@ from jmfrtr._steps.secant_step import secant_step
 FEW_VARIABLES = 8
 COSTLY = 10**5  # operations in f
 MAX_DENSE = 64  # beyond this, pairs over a learnt diagonal are cheaper and no slower to learn
-FEW_PAIRS = 3
+USUAL_PAIRS, FEW_PAIRS = 10, 3
+MAX_CACHED = 2**13  # variables; beyond this, the passes over the pairs wait for memory
 WORK_PER_PAIR = 32  # operations in f, for each variable, that make one more pair worth its passes
 
 
@@ -43,7 +44,8 @@ def _secant_form(problem: Problem) -> Form:
     n, max_lanczos = problem.layout.size, problem.method.max_lanczos
     if n <= min(MAX_DENSE, max_lanczos):
         return DENSE
-    pairs = max(FEW_PAIRS, problem.objective.work // (WORK_PER_PAIR * n))
+    least = USUAL_PAIRS if n <= MAX_CACHED else FEW_PAIRS
+    pairs = max(least, problem.objective.work // (WORK_PER_PAIR * n))
     return limited(pairs, basis_rows(n, max_lanczos))
 
 

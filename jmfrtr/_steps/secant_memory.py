@@ -8,16 +8,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._plumbing.loops import short_loop
-from jmfrtr._plumbing.vectors import dot, matmul, row, with_row
+from jmfrtr._plumbing.vectors import dot, matmul, row, select, with_row
 
 MAX_FUSED = 32  # beyond this, XLA splits a sum into pieces, and is four times as slow
-LEAST_ROWS = 7  # for two pairs
+LEAST_ROWS = 9  # for two pairs
+SUMS_KEPT, MERIT_KEPT = 0.95, 0.8  # at each pair
+LEAST_MERIT = 1.0
+FLOOR = 1e-6  # of the mean square, for a variable that does not move
+
+
+class Diagonal(NamedTuple):
+    """H₀ of the limited form, and the fading sums of squares that it is learnt from."""
+
+    entries: Array
+    of_s: Array
+    of_y: Array
+    merit: Array
 
 
 class Memory(NamedTuple):
     rows: Array
     weights: Array  # 1/sᵀy for each pair
     updates: Array
+    diagonal: Diagonal | None = None  # between walks it lies in the rows and weights
 
 
 class Pair(NamedTuple):
@@ -31,13 +44,13 @@ class Pair(NamedTuple):
 
 class Form(NamedTuple):
     steps: int  # in one iteration, which is also the span over which progress is judged
-    first: Callable[[Memory, Array, Array], Memory]  # H = factor·I, where the flag is set
+    opened: Callable[[Memory, Array, Array], Memory]  # with H = factor·I, where the flag is set
     times: Callable[[Memory, Array], Array]
     # (memory, pair, learns, factor): if it does not learn, H is multiplied by the factor.
     update: Callable[[Memory, Pair, Array, Array], Memory]
 
 
-def _dense_first(memory: Memory, factor: Array, where: Array) -> Memory:
+def _dense_opened(memory: Memory, factor: Array, where: Array) -> Memory:
     identity = jnp.eye(len(memory.rows), dtype=factor.dtype)
     return memory._replace(rows=jnp.where(where, factor * identity, memory.rows))
 
@@ -63,20 +76,33 @@ def _dense_update(memory: Memory, pair: Pair, learns: Array, factor: Array) -> M
     return Memory(rows, memory.weights, memory.updates + learns.astype(jnp.int32))
 
 
-DENSE = Form(50, _dense_first, _dense_times, _dense_update)
+DENSE = Form(50, _dense_opened, _dense_times, _dense_update)
 
 
-# The limited form keeps a diagonal H₀ in row 0, and then s and y of each pair.
+# The limited form stores H₀ in row 0, then s and y of each pair, and the two sums in the last rows.
 
 
-def _limited_first(memory: Memory, factor: Array, where: Array) -> Memory:
-    diagonal = jnp.full_like(memory.rows[0], factor)
-    return memory._replace(rows=with_row(memory.rows, jnp.int32(0), diagonal, where))
+def _limited_opened(memory: Memory, factor: Array, where: Array) -> Memory:
+    rows, zeros = memory.rows, jnp.zeros_like(memory.rows[0])
+    stored = Diagonal(rows[0], rows[-2], rows[-1], memory.weights[-1])
+    first = Diagonal(zeros + factor, zeros, zeros, jnp.zeros_like(factor))
+    return memory._replace(diagonal=select(where, first, stored))
+
+
+def closed(memory: Memory) -> Memory:
+    """With all in its buffers. Read from there in a walk, rows would make XLA copy the whole."""
+    rows, weights, updates, diagonal = memory
+    if diagonal is None:
+        return memory
+    for index, vector in zip((0, len(rows) - 2, len(rows) - 1), diagonal[:3], strict=True):
+        rows = with_row(rows, jnp.int32(index), vector)
+    return Memory(rows, with_row(weights, jnp.int32(len(weights) - 1), diagonal.merit), updates)
 
 
 def _limited_times(pairs: int, memory: Memory, v: Array) -> Array:
     """Nocedal's two loops. One slot more than the pairs takes a pair that is not learnt."""
-    rows, weights, updates = memory
+    rows, weights, updates, diagonal = memory
+    assert diagonal is not None
     count, slots = jnp.minimum(updates, pairs), pairs + 1
 
     def backwards(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -93,25 +119,47 @@ def _limited_times(pairs: int, memory: Memory, v: Array) -> Array:
 
     start = jnp.int32(0), v, jnp.zeros(slots, v.dtype)
     _, v, shares = short_loop(slots - 1, lambda carry: carry[0] < count, backwards, start)
-    return short_loop(slots - 1, lambda carry: carry[0] > 0, forwards, (count, rows[0] * v))[1]
+    return short_loop(
+        slots - 1, lambda carry: carry[0] > 0, forwards, (count, diagonal.entries * v)
+    )[1]
 
 
 def _limited_update(pairs: int, memory: Memory, pair: Pair, learns: Array, factor: Array) -> Memory:
-    """H₀ is learnt too, as the diagonal of the BFGS update (Gilbert and Lemaréchal, 1989)."""
     s, y, sy = pair.s, (pair.curvature / pair.sy) * pair.y, pair.curvature
-    old, slot = memory.rows[0], memory.updates % (pairs + 1)
-    pulled = s / old
-    kept = 1 - s * pulled * (1 / dot(s, pulled))
-    new = old * (sy / (kept * dot(y, old * y) + old * y**2))
-    diagonal = jnp.where(learns & (new > 0) & jnp.isfinite(new), new, factor * old)
-    rows = with_row(memory.rows, jnp.int32(0), diagonal)
-    rows = with_row(with_row(rows, 2 * slot + 1, s), 2 * slot + 2, y)
-    weights = with_row(memory.weights, slot, jnp.where(learns, 1 / sy, 0))
-    return Memory(rows, weights, memory.updates + learns.astype(jnp.int32))
+    rows, weights, updates, old = memory
+    assert old is not None
+    slot = updates % (pairs + 1)
+    return Memory(
+        rows=with_row(with_row(rows, 2 * slot + 1, s), 2 * slot + 2, y),
+        weights=with_row(weights, slot, jnp.where(learns, 1 / sy, 0)),
+        updates=updates + learns.astype(jnp.int32),
+        diagonal=select(
+            learns, _next_diagonal(old, s, y, sy), old._replace(entries=factor * old.entries)
+        ),
+    )
+
+
+def _next_diagonal(old: Diagonal, s: Array, y: Array, sy: Array) -> Diagonal:
+    """A multiple of the learnt diagonal while that has merit, and otherwise of I.
+
+    What is learnt is the size of each sᵢ over that of yᵢ. It saves most of the steps where the
+    variables differ in scale, but costs many where they are correlated. So each new pair first
+    tests it: the merit is the mean log of how much better it aligns y with s than I does.
+    """
+    learnt = jnp.where((old.of_s > 0) & (old.of_y > 0), jnp.sqrt(old.of_s / old.of_y), 1)
+    ss, yy, expected = dot(s, s), dot(y, y), dot(y, learnt * y)
+    gain = jnp.log(ss / dot(s, s / learnt) * (yy / expected))
+    merit = MERIT_KEPT * old.merit + (1 - MERIT_KEPT) * jnp.where(jnp.isfinite(gain), gain, 0)
+    return Diagonal(
+        entries=jnp.where(merit > LEAST_MERIT, learnt * (sy / expected), sy / yy),
+        of_s=SUMS_KEPT * old.of_s + (s**2 + FLOOR * ss / s.size) * (1 / sy),
+        of_y=SUMS_KEPT * old.of_y + (y**2 + FLOOR * yy / y.size) * (1 / sy),
+        merit=merit,
+    )
 
 
 def limited(pairs: int, rows: int) -> Form:
     """With as many of the `pairs` as fit into the `rows`."""
-    pairs = min(pairs, (rows - 3) // 2)
+    pairs = min(pairs, (rows - 5) // 2)
     times, update = partial(_limited_times, pairs), partial(_limited_update, pairs)
-    return Form(max(20, 3 * pairs), _limited_first, times, update)
+    return Form(max(20, 3 * pairs), _limited_opened, times, update)

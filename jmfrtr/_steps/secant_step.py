@@ -13,12 +13,12 @@ from jmfrtr._plumbing.loops import only_if, while_loop
 from jmfrtr._plumbing.vectors import dot, nonzero, norm, resolution, select
 from jmfrtr._steps.interface import Request, Solution, Step, Subproblem
 from jmfrtr._steps.lanczos import Krylov
-from jmfrtr._steps.secant_memory import Form, Memory
+from jmfrtr._steps.secant_memory import Form, Memory, closed
 from jmfrtr._steps.secant_walk import Terrain, Walk, take_step
 
 MAX_REJECTIONS = 8  # in a row; by then f is not smooth, or rounding hides its fall
 LEAST_FALL = 2  # an iteration that lowers the gradient less than this is a strike
-MAX_STRIKES = 2  # one alone is common, as the gradient of BFGS does not fall steadily
+MAX_STRIKES = 4  # fewer are common, as the gradient of BFGS does not fall steadily
 # On a quadratic one Newton step does all, and its products are the best possible steps.
 QUADRATIC = 1e-5  # the error of the trapezoid rule, as a share of the fall in f
 FIRST_LOOK = 3  # steps
@@ -70,7 +70,7 @@ def secant_step(
         step=jnp.zeros_like(gradient),
         value=surface.value,
         gradient=gradient * terrain.per_unit,
-        memory=form.first(memory, radius, tries & ~resumes),
+        memory=form.opened(memory, radius, tries & ~resumes),
         radius=radius,
         room=request.convex_radius,
         mismatch=zero,
@@ -86,7 +86,7 @@ def secant_step(
     slow = has_room(walk) & (LEAST_FALL * norm(walk.gradient) > size / unit)
     cut_short = has_room(walk) & (walk.evaluations < form.steps)
     strikes = jnp.where(cut_short, MAX_STRIKES, jnp.where(slow, strikes + 1, 0))
-    rows, weights, updates = walk.memory
+    rows, weights, updates, _ = closed(walk.memory)
     kept = matrix._replace(alpha=weights, beta=jnp.full_like(weights, strikes), size=-1 - updates)
     matrix = select(walked, kept, matrix)
     workspace = workspace._replace(

@@ -8,7 +8,9 @@ import scipy.optimize
 from flax import serialization
 
 import jmfrtr
-from jmfrtr._steps.secant_memory import DENSE, Memory, Pair, limited
+from jmfrtr._steps.secant_memory import DENSE, Memory, Pair, closed, limited
+from jmfrtr._steps.secant_walk import Terrain, Walk, take_step
+from tests import catalogue
 from tests.objectives import rosenbrock, with_spectrum
 
 N, PAIRS = 20, 6
@@ -17,7 +19,7 @@ LIMITED = limited(PAIRS, N)
 
 def learnt(form, pairs):
     memory = Memory(jnp.zeros((N, N)), jnp.zeros(N), jnp.int32(0))
-    memory, update = form.first(memory, jnp.float64(1), True), jax.jit(form.update)
+    memory, update = form.opened(memory, jnp.float64(1), True), jax.jit(form.update)
     for s, y in pairs:
         memory = update(memory, Pair(s, y / 2, s @ y / 2, s @ y), True, jnp.float64(1))
         concave = Pair(y, -y, -y @ y, -y @ y)
@@ -30,7 +32,7 @@ def test_the_memory_is_the_bfgs_matrix(form):
     hessian, _ = with_spectrum(np.geomspace(1, 100, N), 0)
     pairs = [(s, hessian @ s) for s in np.random.default_rng(0).normal(size=(9, N))]
     memory, got = learnt(form, pairs)
-    want = np.eye(N) if form is DENSE else np.diag(memory.rows[0])
+    want = np.eye(N) if form is DENSE else np.diag(memory.diagonal.entries)
     for k, (s, y) in enumerate(pairs if form is DENSE else pairs[-PAIRS:]):
         misfit = s @ y / (y @ want @ y)
         want = want * (1 if form is LIMITED else max(misfit, 1) if k else misfit)
@@ -44,7 +46,7 @@ def smooth(x, matrix, bend):
     return jnp.sum(y**2 + bend * jnp.sqrt(1 + 9 * y**2))
 
 
-@pytest.mark.parametrize("n", [30, 300])
+@pytest.mark.parametrize("n", [30, pytest.param(300, marks=pytest.mark.slow)])
 def test_products_only_verify_an_easy_problem_and_solve_a_quadratic(n):
     matrix, _ = with_spectrum(np.linspace(1, 2, n), 0)
     easy, quadratic = (
@@ -58,10 +60,57 @@ def test_products_only_verify_an_easy_problem_and_solve_a_quadratic(n):
 
 
 def test_a_saddle_that_secant_steps_reach_is_left():
-    def f(x):
-        return jnp.cosh(x[0] - 3) + (x[1] ** 2 - 1) ** 2
+    assert catalogue.solve("curved saddle", [0, 0], gtol=1e-8).fun == pytest.approx(1)
 
-    assert jmfrtr.minimize(f, np.zeros(2), gtol=1e-8).fun == pytest.approx(1)
+
+@pytest.mark.parametrize("form", [DENSE, LIMITED], ids=["dense", "limited"])
+def test_a_step_learns_the_curvature_at_its_end(form):
+    def cubic(s):
+        return s[0] ** 3 + s[0] ** 2 - s[0], jnp.zeros(N).at[0].set(3 * s[0] ** 2 + 2 * s[0] - 1)
+
+    origin, zero, none = jnp.zeros(N), jnp.float64(0), jnp.int32(0)
+    memory = form.opened(Memory(jnp.zeros((N, N)), origin, none), zero + 0.25, True)
+    start = Walk(origin, *cubic(origin), memory, zero + 1, zero + 1, zero, none, none, True)
+    end = take_step(Terrain(cubic, zero + 1), form, zero, start)
+    assert end.step[0] == 0.25
+    assert form.times(end.memory, jnp.eye(N)[0])[0] == pytest.approx(1 / (6 * 0.25 + 2))
+
+
+@pytest.mark.parametrize("rotated", [False, True])
+def test_the_learnt_diagonal_serves_only_where_it_explains_the_curvature(rotated):
+    curvatures = np.geomspace(1, 1e4, N)
+    hessian = with_spectrum(curvatures, 0)[0] if rotated else np.diag(curvatures)
+    steps = np.random.default_rng(0).normal(size=(20, N)) / np.sqrt(np.diag(hessian))
+    entries = closed(learnt(LIMITED, [(s, hessian @ s) for s in steps])[0]).rows[0]
+    np.testing.assert_allclose(entries, entries[0] if rotated else 1 / curvatures, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_costly_function_of_correlated_variables_stays_with_a_long_memory():
+    rng = np.random.default_rng(0)
+    rows, labels = (
+        rng.normal(size=(2000, 20)) @ rng.normal(size=(20, 20)),
+        rng.integers(5, size=2000),
+    )
+
+    def f(w):
+        return (
+            -jnp.mean(jax.nn.log_softmax(rows @ w.reshape(20, 5))[np.arange(2000), labels])
+            + 1e-4 * w @ w
+        )
+
+    result = jmfrtr.minimize(f, np.zeros(100), gtol=1e-6)
+    peer = scipy.optimize.minimize(
+        jax.jit(jax.value_and_grad(f)),
+        np.zeros(100),
+        jac=True,
+        method="L-BFGS-B",
+        options={"gtol": 1e-7, "ftol": 0},
+    )
+    assert result.success
+    assert result.fun == pytest.approx(peer.fun, abs=1e-7)
+    assert result.nhev <= jmfrtr.TUNED.saddle_probe
+    assert result.nfev < peer.nfev
 
 
 def test_a_stored_run_keeps_its_memory_and_every_step_its_radius():
