@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import math
 import multiprocessing
 import os
 import queue
@@ -153,11 +154,25 @@ def _short(value: Any) -> Any:
     return f"{value:.9g}" if isinstance(value, float) else value
 
 
+def _clocked(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(call()), time.perf_counter() - start
+
+
+def timed_in_turns(
+    calls: Sequence[Callable[[], Any]], budget: float
+) -> list[tuple[Any, float, float]]:
+    """For each call its output, its first time, and its best within about `budget` seconds.
+
+    They take turns, so that a slow spell of the machine meets all alike.
+    """
+    firsts = list(map(_clocked, calls))
+    best, spent = [math.inf] * len(calls), 0.0
+    while spent < budget * len(calls):
+        times = [_clocked(call)[1] for call in calls]
+        best, spent = list(map(min, best, times)), spent + sum(times)
+    return [(*first, warm) for first, warm in zip(firsts, best, strict=True)]
+
+
 def timed(call: Callable[[], Any], budget: float = 0.1) -> tuple[Any, float, float]:
-    """The output, the time of the first call, and the best of the calls within `budget` seconds."""
-    times = []
-    while len(times) < 2 or sum(times[1:]) < budget:
-        start = time.perf_counter()
-        output = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return output, times[0], min(times[1:])
+    return timed_in_turns([call], budget)[0]

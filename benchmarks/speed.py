@@ -30,6 +30,7 @@ BATCHED = [f"{peer}, {how}" for peer in list(COMPILED)[1:] for how in ("vmap", "
 MATRIX_FREE = ("TUNED", "optax.lbfgs", "SciPy trust-ncg")
 # The dense methods are left out where they would need n² memory, or take minutes.
 DENSE = (*MATRIX_FREE, "optimistix BFGS", "SciPy trust-exact")
+OTHER_TASKS = MATRIX_FREE[:2]
 TASKS = dict.fromkeys(MULTISTART, ("TUNED", UNDER_VMAP, *BATCHED)) | {
     name: DENSE if name in ("softmax650", "logistic200") else MATRIX_FREE for name in SINGLE
 }
@@ -50,15 +51,27 @@ def _program(name: str, solver: str, f: Objective, gtol: float) -> Callable[[jax
     return jax.vmap(one) if how == "vmap" else functools.partial(jax.lax.map, one)
 
 
+def _tolerance(start: jax.Array) -> float:
+    return 1e-5 if start.dtype == jnp.float64 else 1e-3
+
+
+@functools.lru_cache(1)
+def _compiled_runs(name: str) -> dict[str, tuple[Run, float, float]]:
+    f, x0 = WORKLOADS[name]()
+    start, solvers = jnp.asarray(x0), [s for s in TASKS.get(name, OTHER_TASKS) if s not in ON_HOST]
+    programs = (jax.jit(_program(name, solver, f, _tolerance(start))) for solver in solvers)
+    calls = [functools.partial(program, start) for program in programs]
+    return dict(zip(solvers, runner.timed_in_turns(calls, BUDGET), strict=True))
+
+
 def measure(name: str, solver: str) -> runner.Row:
     f, x0 = WORKLOADS[name]()
     start = jnp.asarray(x0)
-    gtol, first = 1e-5 if start.dtype == jnp.float64 else 1e-3, np.nan
+    gtol, first = _tolerance(start), np.nan
     if solver in ON_HOST:
         run, warm = time_on_host(ON_HOST[solver], HostFunctions(f, x0), gtol, x0, budget=BUDGET)
     else:
-        solve = jax.jit(_program(name, solver, f, gtol))
-        run, first, warm = runner.timed(lambda: solve(start), BUDGET)
+        run, first, warm = _compiled_runs(name)[solver]
     gradients = jax.jit(jax.vmap(jax.grad(f)))(jnp.atleast_2d(jnp.asarray(run.x, start.dtype)))
     solved = float(np.mean(np.linalg.norm(gradients, axis=1) <= gtol))
     row = {key: float(np.mean(value)) for key, value in run._asdict().items() if key != "x"}
@@ -97,7 +110,6 @@ if __name__ == "__main__":
     parser.add_argument("--float32", action="store_true", help="and stop at ‖g‖ ≤ 1e-3")
     parser.add_argument("--others", action="store_true", help="the six other workloads")
     options = parser.parse_args()
-    tasks = dict.fromkeys(OTHERS, MATRIX_FREE[:2]) if options.others else TASKS
-    report(
-        runner.run(measure, tasks, COLUMNS, options, cores=options.cores, x64=not options.float32)
-    )
+    tasks = dict.fromkeys(OTHERS, OTHER_TASKS) if options.others else TASKS
+    settings = {"cores": options.cores, "x64": not options.float32, "timeout": 300}
+    report(runner.run(measure, tasks, COLUMNS, options, **settings))
