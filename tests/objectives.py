@@ -23,6 +23,19 @@ def with_spectrum(eigenvalues, seed):
     return (vectors * eigenvalues) @ vectors.T, vectors
 
 
+def both_jacobians(function):
+    """For v ↦ (vector, aux): its Jacobian forwards and in reverse, from one solve, and aux."""
+
+    @jax.jit
+    def differentiate(v):
+        value, push, aux = jax.linearize(function, v, has_aux=True)
+        pull = jax.linear_transpose(push, v)
+        forwards = jax.vmap(push, out_axes=1)(jnp.eye(v.size))
+        return jnp.stack([forwards, jax.vmap(pull)(jnp.eye(value.size))[0]]), aux
+
+    return differentiate
+
+
 @jax.custom_vjp
 def reverse_only_exp(x):
     return jnp.exp(x)

@@ -243,6 +243,7 @@ def test_scipys_forms_with_tolerances_and_a_bar(capsys):
     assert "violation=" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_least_squares_of_a_pytree_with_a_pytree_of_constraints():
     def residuals(p, data):
         return [p["w"] - data, p["b"] - 2], p["b"]

@@ -18,7 +18,7 @@ def decay(p, data, exp=jnp.exp):
     return p[0] * exp(-p[1] * TIMES) - data
 
 
-@pytest.mark.parametrize("exp", [jnp.exp, reverse_only_exp])
+@pytest.mark.parametrize("exp", [jnp.exp, pytest.param(reverse_only_exp, marks=pytest.mark.slow)])
 def test_least_squares_matches_scipy_on_badly_scaled_parameters(exp):
     def residuals(p, data):
         r = decay(p, data, exp)
@@ -54,6 +54,7 @@ def test_least_squares_rejects_what_is_not_a_residual():
         jmfrtr.least_squares(lambda x: (x, 3), START)
 
 
+@pytest.mark.slow
 def test_preconditioner_keeps_products_few_g3():
     def solve(target, d):
         result = jmfrtr.minimize(
@@ -79,6 +80,7 @@ def test_a_preconditioner_is_a_change_of_variables():
         np.testing.assert_allclose(getattr(got.history, field), getattr(want.history, field), 1e-5)
 
 
+@pytest.mark.slow
 def test_identity_preconditioner():
     result = jmfrtr.minimize(
         lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(300), preconditioner=lambda x, v: v
@@ -86,6 +88,7 @@ def test_identity_preconditioner():
     np.testing.assert_allclose(result.x, 1)
 
 
+@pytest.mark.slow
 def test_preconditioner_with_bounds():
     d, target = np.logspace(0, 6, 400), np.linspace(-1, 2, 400)
     result = jmfrtr.minimize(

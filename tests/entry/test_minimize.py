@@ -73,6 +73,7 @@ def test_args_that_are_not_a_plain_tuple_or_not_arrays():
     np.testing.assert_allclose(jmfrtr.minimize(f, START, Data(2, "ab", 3.0)).x, 3)
 
 
+@pytest.mark.slow
 def test_a_changed_object_in_args_is_seen():
     def f(x, settings):
         return (x - settings.target) ** 2
@@ -145,7 +146,10 @@ def test_traces_once_a_call_and_frees_the_function_c6():
     assert reference() is None
 
 
-@pytest.mark.parametrize("hessian", ["auto", "differences", "function"])
+@pytest.mark.parametrize(
+    "hessian",
+    ["auto", *(pytest.param(mode, marks=pytest.mark.slow) for mode in ("differences", "function"))],
+)
 def test_counts_are_the_evaluations_made(hessian):
     made = {"values": 0, "gradients": 0, "products": 0}
 
@@ -226,6 +230,7 @@ def test_traced_options():
     assert solve(1e-6, 100, -1.0).status == Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_exports_for_accelerators_without_host_calls():
     solve = jax.jit(jax.vmap(lambda x0: jmfrtr.minimize(rosenbrock, x0).x))
     text = jax.export.export(solve, platforms=("cuda", "tpu"))(jnp.zeros((4, 300))).mlir_module()
@@ -237,6 +242,7 @@ def test_exports_for_accelerators_without_host_calls():
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_memory_at_a_million_variables():
     x = jax.ShapeDtypeStruct((10**6,), float)
     program = jax.jit(lambda x: jmfrtr.minimize(rosenbrock, x)).lower(x).compile()

@@ -38,6 +38,7 @@ def test_secant_steps_in_lanes_end_where_they_would_alone():
     np.testing.assert_allclose(together.x, alone.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_choosing_the_lanes_does_not_evaluate_f():
     calls = []
 
@@ -75,6 +76,7 @@ def test_working_memory_does_not_grow_with_the_starts():
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes
 
 
+@pytest.mark.slow
 def test_pytrees_bounds_and_one_progress_bar(capsys):
     starts = {"x": STARTS[:4], "act": jnp.negative}
     result = jmfrtr.multistart(

@@ -55,6 +55,7 @@ def test_one_batch_does_not_judge_another_g1():
         assert x == pytest.approx(mean)
 
 
+@pytest.mark.slow
 def test_every_step_on_a_new_batch_lowers_that_batch():
     def loss(x, centre):
         return jnp.sum(jnp.sqrt(1 + (x - centre) ** 2))
@@ -68,6 +69,7 @@ def test_every_step_on_a_new_batch_lowers_that_batch():
         assert np.abs(x).max() <= 9.1
 
 
+@pytest.mark.slow
 def test_an_update_from_outside_lands_inside_the_box():
     tx = jmfrtr.optimizer(lambda x: x**2, bounds=(0.1, None))
     assert 0.1 <= -5.0 + tx.update(0.0, tx.init(-5.0), -5.0)[0] < 0.1 + 1e-14

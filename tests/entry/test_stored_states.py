@@ -18,6 +18,7 @@ import pytest
 from flax import serialization
 
 import jmfrtr
+from tests.compilations import compilations
 from tests.objectives import rosenbrock
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -86,6 +87,33 @@ def test_orbax_saves_a_run_whose_filter_is_off(tmp_path):
         chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "run", blank), run)
 
 
+def test_init_step_and_a_restored_state_share_one_program(tmp_path):
+    state = SOLVER.init(X0)
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", state)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", state)
+    with compilations() as compiled:
+        ends = [SOLVER.step(each)[0] for each in (state, restored, jax.device_get(state))]
+    assert not compiled
+    chex.assert_trees_all_equal(*ends)
+
+
+@pytest.mark.slow
+def test_a_secant_memory_of_another_length_goes_on():
+    """The file holds six pairs, after one iteration of release 0.2.0."""
+    solver = jmfrtr.Solver(lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x - 1) / 20)), gtol=1e-9)
+    state = serialization.from_bytes(
+        solver.init(np.zeros(70)), (STORED / "pairs.bytes").read_bytes()
+    )
+    assert state.loop.krylov.matrix.size < -7
+    while not solver.done(state):
+        state = solver.step(state)[0]
+    assert solver.result(state).success
+    np.testing.assert_allclose(state.x, 1, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_steps_remember_the_variable_that_runs_away():
     def tail(x):
         return (x[0] - 1e3) ** 2 + 1 + jnp.exp(-x[1])

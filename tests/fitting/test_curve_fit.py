@@ -110,6 +110,7 @@ def test_data_as_people_have_it():
     assert_same(fit, want)
 
 
+@pytest.mark.slow
 def test_an_image_with_a_pair_of_grids_and_dead_pixels():
     def surface(grids, a, b, *, xp=jnp):
         return a * xp.log(grids[0]) + grids[1] ** b
@@ -152,6 +153,7 @@ def test_nist_certified_deviations():
         np.testing.assert_allclose(fit.errors, [2.7070075241, 7.2668688436e-6], 1e-6)
 
 
+@pytest.mark.slow
 def test_undetermined_parameters_are_named_and_spoil_no_other():
     def model(t, a, b, unused, rate, floor):
         return decay(t, a * b, rate, floor)
@@ -180,6 +182,7 @@ def test_a_failure_has_no_errors_and_warns_whoever_unpacks_it():
     assert np.all(np.isnan(covariance))
 
 
+@pytest.mark.slow
 def test_a_spoilt_member_harms_no_other_and_the_batch_exports():
     def fit_one(y, sigma):
         return jmfrtr.curve_fit(decay, T, y, P0, sigma=sigma, nan_policy="omit")
@@ -213,6 +216,7 @@ def test_derivatives_of_parameters_and_errors_from_many_starts():
     assert np.all(gradient[GAPS] == 0)
 
 
+@pytest.mark.slow
 def test_many_starts_find_a_frequency_that_one_misses():
     def wave(t, amplitude, frequency):
         return amplitude * jnp.sin(frequency * t)
@@ -224,6 +228,7 @@ def test_many_starts_find_a_frequency_that_one_misses():
     assert best.params == pytest.approx({"amplitude": 2, "frequency": 11})
 
 
+@pytest.mark.slow
 def test_a_model_with_a_custom_vjp_aux_and_a_preconditioner():
     def model(t, height, rate, floor):
         return height * reverse_only_exp(-rate * t) + floor, 1 / rate
@@ -233,6 +238,7 @@ def test_a_model_with_a_custom_vjp_aux_and_a_preconditioner():
     assert fit.result.aux == pytest.approx(1 / fit.params[1])
 
 
+@pytest.mark.slow
 def test_float32_errors_survive_a_condition_whose_square_would_not():
     t = np.linspace(10, 11, 40)
     with jax.enable_x64(False):

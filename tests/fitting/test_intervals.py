@@ -37,6 +37,7 @@ def test_skewed_intervals_match_minos(seed, sigmas):
     np.testing.assert_allclose(got - x, want - x, 5e-4)
 
 
+@pytest.mark.slow
 def test_a_point_that_is_no_minimizer_has_no_interval():
     assert np.any(np.isnan(jmfrtr.profile_intervals(gamma, np.array([9.0, 9.0]), SAMPLE)))
     assert np.all(np.isnan(jmfrtr.profile_intervals(gamma, np.ones(2), np.nan * SAMPLE)))
@@ -44,6 +45,7 @@ def test_a_point_that_is_no_minimizer_has_no_interval():
         jmfrtr.profile_intervals(gamma, np.ones(2), SAMPLE, sigmas=0)
 
 
+@pytest.mark.slow
 def test_ends_at_bounds_edges_and_infinity_in_a_batch():
     def f(p):
         level = 0.75 * jnp.tanh(p["level"]) ** 2

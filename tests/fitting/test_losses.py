@@ -68,6 +68,7 @@ def test_deviance_residuals_give_the_likelihood_and_its_derivatives():
     np.testing.assert_allclose(at_zero[0] * at_zero[1], 1)
 
 
+@pytest.mark.slow
 def test_poisson_counts_with_empty_bins_match_statsmodels():
     counts = np.random.default_rng(1).poisson(8 * np.exp(-1.3 * T))
     assert np.sum(counts == 0) > 10
@@ -77,6 +78,7 @@ def test_poisson_counts_with_empty_bins_match_statsmodels():
     assert (fit.chi2, fit.dof) == pytest.approx((want.deviance, want.df_resid))
 
 
+@pytest.mark.slow
 def test_a_poisson_mean_may_vanish_in_empty_bins():
     def peak(t, area, centre, width, background):
         return area * 0.1 * jax.scipy.stats.norm.pdf(t, centre, width) + background

@@ -9,7 +9,7 @@ import jmfrtr
 from jmfrtr._entry.schemes import scheme_of
 from jmfrtr._iteration.batches import as_runner, run_batch
 from jmfrtr._problem.problem import Options
-from tests.objectives import exp_minus_linear
+from tests.objectives import exp_minus_linear, rosenbrock
 
 TARGETS = np.random.default_rng(0).uniform(0.1, 9, (7, 3))
 
@@ -51,6 +51,7 @@ def test_lanes_that_are_refilled_get_their_own_data():
     np.testing.assert_allclose(jax.jit(solve)(TARGETS), np.log(TARGETS), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_members_may_share_a_collective():
     def shifted(t):
         return jmfrtr.minimize(lambda x: exp_minus_linear(x, jax.lax.pmean(t, "i")), np.ones(3)).x
@@ -83,3 +84,19 @@ def test_the_loops_of_an_accelerator_take_the_same_steps(monkeypatch):
     got = solve()
     assert got.iterations == want.iterations
     np.testing.assert_allclose(got.step, want.step, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_an_accelerator_does_all_parts_of_a_pass_to_the_same_end(monkeypatch):
+    def solve():
+        newton = jmfrtr.TUNED.replace(secant=False)
+        return jax.jit(lambda x: jmfrtr.minimize(rosenbrock, x, gtol=1e-8, method=newton))(
+            np.linspace(-2, 2, 6)
+        )
+
+    want = solve()
+    monkeypatch.setenv("JMFRTR_MERGE_KERNELS", "0")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    got = solve()
+    assert (got.status, got.nit, got.nhev) == (want.status, want.nit, want.nhev)
+    np.testing.assert_allclose(got.x, want.x, rtol=1e-9)

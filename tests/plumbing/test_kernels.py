@@ -270,16 +270,13 @@ def test_a_laid_out_product_of_a_stencil_is_the_same_map():
     check_laid_out(f, *np.random.default_rng(0).normal(size=(2, 5600)))
 
 
-def test_a_laid_out_product_of_a_sum_over_pairs_is_the_same_map():
+@pytest.mark.parametrize("count", [13, 20])
+def test_a_laid_out_sum_over_pairs_is_the_same_map(count):
     def f(x):
-        points = x.reshape(13, 3)
-        return jnp.sum(jnp.exp(-jnp.sum((points[:, None] - points[None]) ** 2, -1)))
+        points = x.reshape(count, 3)
+        return jnp.sum(jnp.cos(jnp.sum((points[:, None] - points[None]) ** 2, -1)))
 
-    def product(x, v):
-        return laid_out(jax.linearize(jax.grad(f), x)[1], x)(v)
-
-    x, v = np.random.default_rng(0).normal(size=(2, 39))
-    np.testing.assert_allclose(jax.jit(product)(x, v), jax.jit(jax.hessian(f))(x) @ v, atol=1e-12)
+    check_laid_out(f, *0.3 * np.random.default_rng(0).normal(size=(2, 3 * count)), fenced=False)
 
 
 def test_no_attribute_is_set_on_a_release_that_was_not_tested(monkeypatch):
@@ -293,13 +290,18 @@ def test_no_attribute_is_set_on_a_release_that_was_not_tested(monkeypatch):
     assert "frontend_attributes" not in text
 
 
-def check_laid_out(f, x, v):
+def check_laid_out(f, x, v, fenced=True):
     def product(x, v):
         return laid_out(jax.linearize(jax.grad(f), x)[1], x)(v)
 
     want = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])(x, v)
     fence = "inlineable" if sets_marks() else "optimization_barrier"
-    assert (fence in jax.jit(product).lower(x, v).as_text()) == has_fence()
+    assert not fenced or (fence in jax.jit(product).lower(x, v).as_text()) == has_fence()
     np.testing.assert_allclose(jax.jit(product)(x, v), want, atol=1e-12)
     lanes = jax.jit(jax.vmap(product))(np.stack([x, x]), np.stack([v, -v]))
     np.testing.assert_allclose(lanes, [want, -want], atol=1e-12)
+    both = jax.value_and_grad(f)
+    for got, plain in zip(
+        jax.jit(lambda x: laid_out(both, x)(x))(x), jax.jit(both)(x), strict=True
+    ):
+        np.testing.assert_allclose(got, plain, atol=1e-12)

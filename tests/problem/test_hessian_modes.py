@@ -45,6 +45,7 @@ def test_auto_finds_a_mode(f, x0, minimizer, mode):
     assert result.x == pytest.approx(minimizer, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_product_that_does_not_trace_is_passed_over_h4():
     def f(x):
         matrix = jnp.array([[x[0], 1], [0.2, x[1]]])
@@ -66,6 +67,7 @@ def test_the_wording_of_an_error_does_not_choose_the_mode(error):
     assert jmfrtr.inverse_hessian(g, 0.0) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_differences_of_forward_gradients():
     result = jmfrtr.minimize(lambda x: (cube_in_a_loop(x) - 8) ** 2, 1.5, hessian="differences")
     assert result.x == pytest.approx(2)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from jax.scipy.special import xlogy
 
 import jmfrtr
+from tests import catalogue
 
 T = np.linspace(-2, 3, 21)
 
@@ -36,18 +36,20 @@ def test_a_root_fixed_at_zero_j4():
 
 
 @pytest.mark.parametrize(
-    ("start", "pull", "minimizer"),
-    [([1, 1], 0.0, [0, 40]), ([0, 1], 0.0, [0, 40]), ([0, 1], 3.0, [2 / 3, 40])],
+    ("name", "start", "minimizer"),
+    [
+        ("empty bin", [1, 1], [0, 40]),
+        ("empty bin", [0, 1], [0, 40]),
+        ("pulled bin", [0, 1], [2 / 3, 40]),
+    ],
 )
-def test_a_gradient_of_nan_on_a_bound_neither_stops_nor_traps_j5(start, pull, minimizer):
-    def f(m, pull):
-        return jnp.sum(m - xlogy(np.array([0.0, 40]), m)) + 0.5 * pull * (m[0] - 1) ** 2
-
-    result = jmfrtr.minimize(f, np.array(start, float), pull, bounds=(0, None))
+def test_a_gradient_of_nan_on_a_bound_neither_stops_nor_traps_j5(name, start, minimizer):
+    result = catalogue.solve(name, start, bounds=(0, np.inf))
     assert result.success
     np.testing.assert_allclose(result.x, minimizer)
 
 
+@pytest.mark.slow
 def test_an_empty_bin_does_not_spoil_the_derivative_of_another():
     def solve(count):
         counts = jnp.stack([0.0, count])
@@ -58,18 +60,9 @@ def test_an_empty_bin_does_not_spoil_the_derivative_of_another():
     np.testing.assert_allclose(jax.jacfwd(solve)(40.0), [0, 1])
 
 
-@pytest.mark.parametrize("in_a_loop", [False, True])
-def test_a_dose_of_zero_leaves_the_other_curvature_j6(in_a_loop):
-    doses, truth = np.append(0, np.logspace(-1, 2, 12)), np.array([100, 2, 1.5])
-
-    def misfit(p, t):
-        got, want = (q[0] * (t / q[1]) ** q[2] / (1 + (t / q[1]) ** q[2]) for q in (p, truth))
-        return (got - want) ** 2
-
-    def f(p):
-        return jnp.sum(lax.map(lambda t: misfit(p, t), doses) if in_a_loop else misfit(p, doses))
-
-    result = jmfrtr.minimize(f, np.array([90.0, 1, 2]))
+@pytest.mark.parametrize("name", ["doses", "doses in a loop"])
+def test_a_dose_of_zero_leaves_the_other_curvature_j6(name):
+    result = catalogue.solve(name, [90, 1, 2])
     assert result.success
     assert result.nit < 40
-    np.testing.assert_allclose(result.x, truth)
+    np.testing.assert_allclose(result.x, catalogue.HILL)

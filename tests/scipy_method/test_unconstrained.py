@@ -100,6 +100,7 @@ def test_failures_are_reported(fun, statuses):
     assert result.message.startswith(Status(result.status).name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jac", [None, rosen_der])
 @pytest.mark.parametrize(
     ("bounds", "lower", "upper"),
@@ -121,6 +122,7 @@ def test_nothing_is_evaluated_outside_the_bounds(bounds, lower, upper, jac):
     assert np.all((lower <= points) & (points <= upper))
 
 
+@pytest.mark.slow
 def test_tol_and_many_variables_without_derivatives():
     weights = np.linspace(1, 30, 70)
     loose, tight = (

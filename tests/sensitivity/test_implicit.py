@@ -9,20 +9,25 @@ import pytest
 from jax.test_util import check_grads
 
 import jmfrtr
-from tests.objectives import cube_in_a_loop, exp_minus_linear, on_host, reverse_only_exp
+from tests.objectives import (
+    both_jacobians,
+    cube_in_a_loop,
+    exp_minus_linear,
+    on_host,
+    reverse_only_exp,
+)
 
-both_modes = pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 
-
-@both_modes
-def test_closure_args_and_start_f1(jacobian):
-    def solve(closed_over, argument, x0):
+def test_closure_args_and_start_f1():
+    def solve(inputs):
+        closed_over, argument, x0 = inputs
         result = jmfrtr.minimize(lambda x, t: exp_minus_linear(x, t + closed_over), x0, argument)
-        return jnp.stack([result.x, result.fun])
+        return jnp.stack([result.x, result.fun]), None
 
-    by_closure, by_args, by_start = jax.jit(jacobian(solve, (0, 1, 2)))(1.0, 3.0, 0.0)
-    np.testing.assert_allclose([by_closure, by_args], [[0.25, -np.log(4)]] * 2)
-    np.testing.assert_array_equal(by_start, 0)
+    for jacobian in both_jacobians(solve)(jnp.array([1.0, 3, 0]))[0]:
+        by_closure, by_args, by_start = jacobian.T
+        np.testing.assert_allclose([by_closure, by_args], [[0.25, -np.log(4)]] * 2)
+        np.testing.assert_array_equal(by_start, 0)
 
 
 @pytest.mark.slow
@@ -37,23 +42,22 @@ def test_second_order_f2(outer, inner):
     np.testing.assert_allclose(jax.jit(outer(inner(solve)))(8.0), [-1 / 144, -1 / 12])
 
 
-@both_modes
-def test_singular_hessian_f3(jacobian):
+def test_singular_hessian_f3():
     def solve(t):
-        return jmfrtr.minimize(lambda x: (x[0] - x[1] - t) ** 2, jnp.zeros(2)).x
+        return jmfrtr.minimize(lambda x: (x[0] - x[1] - t[0]) ** 2, jnp.zeros(2)).x, None
 
-    derivative = jax.jit(jacobian(solve))(2.0)
-    assert derivative[0] - derivative[1] == pytest.approx(1)
+    for derivative in both_jacobians(solve)(jnp.array([2.0]))[0]:
+        np.testing.assert_allclose(derivative[0] - derivative[1], 1)
 
 
-@both_modes
-def test_an_infinite_derivative_is_nan(jacobian):
+def test_an_infinite_derivative_is_nan():
     def solve(t):
-        return jmfrtr.minimize(lambda x: x**4 - t * x, 0.0).x
+        return jmfrtr.minimize(lambda x: x**4 - t[0] * x, 0.0).x[None], None
 
-    assert np.isnan(jax.jit(jacobian(solve))(0.0))
+    assert np.all(np.isnan(both_jacobians(solve)(jnp.zeros(1))[0]))
 
 
+@pytest.mark.slow
 def test_aux_f4_eagerly_and_under_debug_nans():
     def f(x, t):
         return (x - 2 * t) ** 2, {"c": t * x**2, "n": 7}
@@ -63,6 +67,7 @@ def test_aux_f4_eagerly_and_under_debug_nans():
     assert derivative == pytest.approx(27)
 
 
+@pytest.mark.slow
 def test_a_failed_member_gives_nan_alone_and_can_be_masked():
     targets = jnp.array([2, np.nan, -1, 5])
 
@@ -81,6 +86,7 @@ def test_a_failed_member_gives_nan_alone_and_can_be_masked():
     assert np.isnan(shared(1.0, False))
 
 
+@pytest.mark.slow
 def test_ridge_hypergradient_with_a_stand_in_hessian():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(30, 8)), rng.normal(size=30)
@@ -98,6 +104,7 @@ def test_ridge_hypergradient_with_a_stand_in_hessian():
     np.testing.assert_allclose(jax.jacrev(fitted)(penalty), jax.jacrev(exact)(penalty), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_check_grads_on_a_pytree():
     @jax.jit
     def solve(t):
@@ -110,6 +117,7 @@ def test_check_grads_on_a_pytree():
     check_grads(solve, (jnp.array([0.7, -1.3]),), order=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "jacobian", "expected"),
     [

@@ -6,27 +6,28 @@ import scipy.optimize
 
 import jmfrtr
 from jmfrtr import Status
-from tests.objectives import START, rosenbrock
+from tests import catalogue
+from tests.objectives import START, both_jacobians, rosenbrock
 
 
 def chain(x):
     return (x[0] - 3) ** 2 + (x[1] - x[0]) ** 2
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
-def test_solution_and_derivative_by_the_bound_g2(jacobian):
+def test_solution_and_derivative_by_the_bound_g2():
     def solve(upper):
         result = jmfrtr.minimize(chain, jnp.array([0.5, 4]), bounds=(0, upper))
         return jnp.append(result.x, result.fun), result
 
-    differentiate = jax.jit(jacobian(solve, has_aux=True))
-    derivative, result = differentiate(jnp.array([1.0, 5]))
+    differentiate = both_jacobians(solve)
+    derivatives, result = differentiate(jnp.array([1.0, 5]))
     assert result.success
     np.testing.assert_allclose(result.x, [1, 1])
-    np.testing.assert_allclose(derivative, [[1, 0], [1, 0], [-4, 0]], atol=1e-12)
+    np.testing.assert_allclose(derivatives, [[[1, 0], [1, 0], [-4, 0]]] * 2, atol=1e-12)
     assert differentiate(jnp.array([-1.0, 5]))[1].status == Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_matches_bounded_least_squares_under_vmap():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(12, 40, 25)), 3 * rng.normal(size=(12, 40))
@@ -42,7 +43,7 @@ def test_matches_bounded_least_squares_under_vmap():
         np.testing.assert_allclose(x, want, atol=1e-11)
 
 
-@pytest.mark.parametrize("hessian", ["auto", "differences"])
+@pytest.mark.parametrize("hessian", ["auto", pytest.param("differences", marks=pytest.mark.slow)])
 def test_f_is_never_evaluated_outside(hessian):
     seen = []
     lower, upper = np.array([-0.7, 0.3, -np.inf, 0.1]), np.array([0.6, 0.3, 0.05, 0.1 + 1e-9])
@@ -58,29 +59,18 @@ def test_f_is_never_evaluated_outside(hessian):
     np.testing.assert_allclose(np.clip(result.x - result.jac, lower, upper), result.x, atol=1e-9)
 
 
-def corners(x, which):
-    functions = [
-        lambda x: -jnp.sum(x**2),
-        lambda x: x[0] * x[1],
-        lambda x: jnp.sqrt(x[0]) + (x[1] - 0.5) ** 2,
-        lambda x: jnp.sum(x * jnp.log(x)),
-        lambda x: 1e-20 * (x[0] - x[1]),
-    ]
-    return jax.lax.switch(which, functions, x)
-
-
 @pytest.mark.parametrize(
-    ("which", "start", "minimizer"),
+    ("name", "start", "minimizer"),
     [
-        (0, [0, 0], [1, 1]),
-        (1, [0, 0], [0, 0]),
-        (2, [0.9, 0.1], [0, 0.5]),
-        (3, [1, 0.9], [1 / np.e] * 2),
-        (4, [0.3, 0.3], [0, 1]),
+        ("cap", [0, 0], [1, 1]),
+        ("product", [0, 0], [0, 0]),
+        ("root", [0.9, 0.1], [0, 0.5]),
+        ("entropy", [1, 0.9], [1 / np.e] * 2),
+        ("faint slope", [0.3, 0.3], [0, 1]),
     ],
 )
-def test_awkward_corners(which, start, minimizer):
-    result = jmfrtr.minimize(corners, np.array(start, float), np.int32(which), bounds=(0, 1))
+def test_awkward_corners(name, start, minimizer):
+    result = catalogue.solve(name, start, bounds=(0, 1))
     assert result.success
     np.testing.assert_allclose(result.x, minimizer, atol=1e-12)
 
@@ -94,6 +84,7 @@ def test_a_blocked_way_down_does_not_hide_a_free_one():
     assert result.fun == pytest.approx(-0.25)
 
 
+@pytest.mark.slow
 def test_prefix_bounds_in_float32():
     def f(p):
         return rosenbrock(p["a"]) + (p["b"]["c"] + 1) ** 2 + (p["b"]["d"] - 1) ** 2

@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 
 import jmfrtr
 from jmfrtr._method import CAUTIOUS
 
 
+@pytest.mark.slow
 def test_chord_steps_reach_the_same_fit_of_a_long_series_with_fewer_jacobians():
     t = np.linspace(0, 3, 9000)  # long enough for JᵀJ to be summed in stretches
     y = 2 * np.exp(-t) + 0.3 * np.cos(4 * t)

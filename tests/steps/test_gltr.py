@@ -59,6 +59,15 @@ def test_close_to_the_hard_case_the_step_reaches_the_boundary():
         assert np.linalg.norm(step) == pytest.approx(30, rel=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["hard", "nearly hard"])
+def test_so_does_it_where_rounding_brings_the_leftmost_direction_in(kind):
+    for seed in range(200):
+        hessian, vectors = with_spectrum(SPECTRA[kind], seed)
+        g = vectors[:, 1:] @ np.random.default_rng(seed).normal(size=N - 1)
+        step = solve(np.float32(hessian), np.float32(g), np.float32(1000)).step
+        assert np.linalg.norm(step) == pytest.approx(1000, rel=2e-3)
+
+
 def test_hard_case_a10():
     got = solve(jnp.diag(jnp.array([2.0, 2, -4])), jnp.array([6.0, 0, 0]), 2.0)
     np.testing.assert_allclose([got.step[0], *np.abs(got.step[1:])], [-1, 0, 3**0.5], atol=1e-9)

@@ -4,58 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jmfrtr
 from jmfrtr import Status
+from tests.catalogue import IN_SPACE, solve
 from tests.objectives import START, rosenbrock, with_spectrum
 
-# Objectives of one size share a compiled solver, which picks among them by name.
-OBJECTIVES = {
-    "barrier": lambda x: jnp.sum(x - 0.01 * jnp.log(x)),
-    "nan": lambda x: jnp.sum(x**2) + jnp.nan,
-    "infinite gradient": lambda x: jnp.sum(jnp.sqrt(x)),
-    "infinite hessian": lambda x: jnp.sum(jnp.abs(x) ** 1.5 - 3 * x),
-    "cusp": lambda x: jnp.sum(jnp.abs(x) ** 1.5),
-    "cubic": lambda x: x[0] ** 2 - x[-1] ** 3,
-    "inflection": lambda x: jnp.sum(x**3),
-    "flat maximum": lambda x: -jnp.sum(x**4),
-    "linear": lambda x: jnp.sum(x),
-    "endless valley": lambda x: (x[0] - 0.3 * x[-1]) ** 2 - x[-1],
-    "slow fall": lambda x: -jnp.sum(jnp.log(x)),
-    "pole": lambda x: jnp.sum(jnp.log(x)),
-    "hat": lambda x: (x @ x - 4) ** 2,
-    "saddle": lambda x: (x[0] - 3) ** 2 + (x[-1] ** 2 - 1) ** 2,
-    "weak saddle": lambda x: 1e9 * x[0] ** 2 + (x[-1] ** 2 - 1) ** 2,
-    "quartic": lambda x: jnp.sum((x - 2) ** 4),
-    "quartic at zero": lambda x: jnp.sum(x**4),
-    "sextic": lambda x: jnp.sum((x - 5) ** 6),
-    "constant": lambda x: 0 * jnp.sum(x),
-    "cosh": lambda x: jnp.sum(jnp.cosh(x - 3)),
-    "exp": lambda x: jnp.sum(jnp.exp(x) - 2 * x),
-    "bowl": lambda x: (x[0] - 1) ** 2 + 5 * (x[-1] + 2) ** 2,
-    "kink": lambda x: jnp.sum(jnp.maximum(3 * (x - 1), 1 - x)),
-    "curved kink": lambda x: jnp.sum(jnp.abs(x - 1) + 0.2 * x**2),
-    "wall": lambda x: jnp.where(x[0] < 1, jnp.sum((x - 2) ** 2), jnp.nan),
-    "mixed sizes": lambda x: jnp.cosh(x[0] * 1e6 - 1) + (x[-1] / 1e6 - x[0] * 1e6) ** 2,
-    "far valley": lambda x: rosenbrock(x - 1000),
-    "rosenbrock": rosenbrock,
-    "narrow valley": lambda x: 1e6 * (x[-1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
-    "line": lambda x: (x[0] + 2 * x[x.size // 2] - 5) ** 2,
-}
-
-
-def chosen(x, which, factor, offset):
-    return factor * jax.lax.switch(which, list(OBJECTIVES.values()), x) + offset
-
-
-def solve(name, start, factor=1.0, offset=0.0, dtype=np.float64, **options):
-    args = np.int32(list(OBJECTIVES).index(name)), dtype(factor), dtype(offset)
-    result = jmfrtr.minimize(chosen, np.array(start, dtype), args, **options)
-    np.testing.assert_allclose(result.fun, value_at(result.x, *args), rtol=1e-5, atol=1e-30)
-    return result
-
-
-value_at = jax.jit(chosen)
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
@@ -119,7 +74,7 @@ def test_an_endless_fall_that_rounding_hides_is_no_success(name, dtype):
 
 
 def test_the_first_step_off_a_saddle_keeps_to_the_radius():
-    result = jmfrtr.minimize(OBJECTIVES["hat"], np.zeros(2), radius=1e-3, maxiter=1)
+    result = jmfrtr.minimize(IN_SPACE["hat"], np.zeros(2), radius=1e-3, maxiter=1)
     assert np.linalg.norm(result.x) == pytest.approx(1e-3)
 
 
@@ -220,12 +175,13 @@ def test_jax_defaults_b7_and_debug_nans():
 
 
 def test_a_wrong_gradient_stalls_at_the_start():
-    result = jmfrtr.minimize(lambda x: jnp.sum(jax.lax.stop_gradient(2 * x**2) - x**2), START)
+    result = solve("wrong gradient", START)
     assert result.status == Status.STALLED
     assert result.nit < 150
     np.testing.assert_allclose(result.x, START)
 
 
+@pytest.mark.slow
 def test_a_saddle_among_many_variables():
     curvatures = np.append(np.linspace(1, 30, 999), -1)
     result = jmfrtr.minimize(lambda x: jnp.sum(curvatures * x**2 / 2 + x**4 / 4), np.zeros(1000))
@@ -233,6 +189,7 @@ def test_a_saddle_among_many_variables():
     assert result.fun == pytest.approx(-0.25)
 
 
+@pytest.mark.slow
 def test_noise_does_not_drive_x_along_a_null_space():
     matrix, vectors = with_spectrum(np.append(np.zeros(3), np.linspace(1, 3, 9)), 0)
     target = 10 * np.random.default_rng(0).normal(size=12)
@@ -241,3 +198,18 @@ def test_noise_does_not_drive_x_along_a_null_space():
     assert result.success
     assert np.abs(vectors[:, :3].T @ np.asarray(result.x)).max() < 0.1
     np.testing.assert_allclose(result.jac, 0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_curved_valley_does_not_reject_every_other_step():
+    newton = jmfrtr.TUNED.replace(secant=False)
+    result = jmfrtr.minimize(rosenbrock, np.zeros(100), gtol=1e-5, method=newton)
+    exact = scipy.optimize.minimize(
+        scipy.optimize.rosen,
+        np.zeros(100),
+        jac=scipy.optimize.rosen_der,
+        hess=scipy.optimize.rosen_hess,
+        method="trust-exact",
+    )
+    assert result.success
+    assert int(result.nit) < 1.2 * exact.nit

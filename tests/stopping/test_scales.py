@@ -1,5 +1,7 @@
 """Variables of very different sizes, and minimizers that are not there."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import jmfrtr
 from benchmarks import curves
 from jmfrtr import Status
+from tests.catalogue import one_large_variable, solve
 
 K = np.arange(21.0)
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -44,6 +47,7 @@ def test_a_line_through_time_stamps_j2(t, start, rtol):
     assert result.x[1] == pytest.approx(np.polyfit(t - t[0], y, 1)[0], rel=rtol)
 
 
+@pytest.mark.slow
 def test_a_line_through_many_time_stamps():
     k = np.linspace(0, 20, 5000)
     t, y = 1.7e9 + k, 3 + 0.2 * k + 0.05 * np.sin(7 * k)
@@ -54,16 +58,12 @@ def test_a_line_through_many_time_stamps():
 
 @pytest.mark.parametrize(("dtype", "factor"), [(np.float64, 1e20), (np.float32, 1e9)])
 def test_a_rate_in_tiny_units_j7(dtype, factor):
-    t = np.linspace(1, 5, 9, dtype=dtype)
-
-    def f(p):
-        return 0.5 * jnp.sum((p[1] * jnp.exp(-factor * p[0] * t) - 2 * np.exp(-0.5 * t)) ** 2)
-
-    result = jmfrtr.minimize(f, np.zeros(2, dtype))
+    result = solve("rate in tiny units", [0, 0], dtype=dtype)
     assert result.success
     np.testing.assert_allclose(result.x, [0.5 / factor, 2], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_start_in_mixed_units_j8():
     units = np.exp(6 * np.arange(10) / 9)
 
@@ -75,50 +75,38 @@ def test_a_start_in_mixed_units_j8():
     assert result.nit <= 55
 
 
-@pytest.mark.parametrize("n", [3, 200, 40_000])
-def test_one_large_variable_does_not_excuse_another(n):
-    def f(x):
-        return (x[0] - 1e12) ** 2 + jnp.abs(x[1] - 1) + 0.1 * x[1] + jnp.sum(x[2:] ** 2)
+def test_one_large_variable_does_not_excuse_another():
+    assert solve("one large variable", [4.3] * 3).status == Status.STALLED
 
-    assert jmfrtr.minimize(f, np.full(n, 4.3)).status == Status.STALLED
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [200, 40_000])
+def test_nor_does_it_among_many(n):
+    assert jmfrtr.minimize(one_large_variable, np.full(n, 4.3)).status == Status.STALLED
 
 
 @both_precisions
 def test_a_width_that_collapses_is_no_success_i6(dtype):
-    def nll(p):
-        return 5 * jnp.log(p[1]) + 2.5 * ((2.5 - p[0]) / p[1]) ** 2
-
-    assert not jmfrtr.minimize(nll, np.ones(2, dtype), bounds=([None, 0], None)).success
-
-
-LOSSES = [
-    lambda z, y: jnp.logaddexp(0, z) - y * z,
-    lambda z, y: jax.nn.softplus((1 - 2 * y) * z),
-    lambda z, y: jnp.exp(z) - (1 - y) * z,  # Poisson, where the second group counts nothing
-    lambda z, y: jnp.maximum(0, 1 + (1 - 2 * y) * z) ** 2,
-]
-
-
-def two_groups(p, loss):
-    x, y = (jnp.array(a, p["b"].dtype) for a in ([0] * 5 + [1] * 3, [0, 1, 0, 1, 0, 1, 1, 1]))
-    return jnp.sum(jax.lax.switch(loss, LOSSES, p["b"][0] + p["b"][1] * x, y))
+    assert not solve("equal samples", [1, 1], dtype=dtype, bounds=([-np.inf, 0], np.inf)).success
 
 
 @both_precisions
-@pytest.mark.parametrize("loss", range(3))
+@pytest.mark.parametrize("loss", ["logistic", "softplus", "Poisson"])
 def test_the_variable_that_runs_away_is_named_i7(loss, dtype):
-    result = jmfrtr.minimize(two_groups, {"b": np.zeros(2, dtype)}, np.int32(loss))
+    result = solve(loss, [0, 0], dtype=dtype)
     assert result.status == Status.UNBOUNDED
-    assert "x['b'][1]" in result.message
+    assert "x[1]" in result.message
+    assert "x['b'][1]" in dataclasses.replace(result, jac={"b": result.jac}).message
 
 
 @both_precisions
 def test_the_plateau_of_a_hinge_is_a_minimizer(dtype):
-    result = jmfrtr.minimize(two_groups, {"b": np.zeros(2, dtype)}, np.int32(3))
+    result = solve("hinge", [0, 0], dtype=dtype)
     assert result.success
     assert result.fun == pytest.approx(4.8, rel=1e-6)
 
 
+@pytest.mark.slow
 @both_precisions
 def test_a_weak_penalty_ends_the_tail(dtype):
     def f(w, rows):
@@ -145,14 +133,15 @@ SINGULAR = [
 ]
 
 
+@pytest.mark.slow
 @both_precisions
 def test_singular_minimizers_stay_successes(dtype):
-    solve = jax.jit(
+    solve_one = jax.jit(
         lambda i, x0, a, b: jmfrtr.minimize(lambda x: jax.lax.switch(i, SINGULAR, x, a, b), x0)
     )
     rng = np.random.default_rng(0)
     for i in 10 * list(range(len(SINGULAR))):
-        result = solve(i, *(rng.normal(size=shape).astype(dtype) for shape in (6, (20, 6), 20)))
+        result = solve_one(i, *(rng.normal(size=shape).astype(dtype) for shape in (6, (20, 6), 20)))
         assert result.success, (i, result)
         np.testing.assert_allclose(result.jac, 0, atol=1e4 * np.finfo(dtype).eps)
 

@@ -1,6 +1,5 @@
 """An eager call sees the user's functions as they are now, and keeps nothing of them."""
 
-import contextlib
 import gc
 import weakref
 from types import SimpleNamespace
@@ -14,26 +13,11 @@ from jax import lax
 
 import jmfrtr
 from jmfrtr._tracing import cache as _compilation
+from tests.compilations import compilations
 
 pytestmark = pytest.mark.slow  # compiling is what they test
 
 X0 = np.zeros(2)
-
-
-@contextlib.contextmanager
-def compilations():
-    """The solves that XLA compiles meanwhile."""
-    names = []
-
-    def listen(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and "jmfrtr" in fun_name:
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 class Model:

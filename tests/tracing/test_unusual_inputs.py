@@ -15,6 +15,7 @@ from tests.objectives import START, rosenbrock
 INPUTS = np.linspace(-1, 1, 40)[:, None]
 
 
+@pytest.mark.slow
 def test_a_ref_is_read_as_it_is_now_h5():
     target = jax.new_ref(jnp.array([1.0, 2]))
 
@@ -90,6 +91,7 @@ class TestModules:
         assert "CONVERGED" in str(result)
 
 
+@pytest.mark.slow
 def test_inject_hyperparams_h9():
     tx = optax.inject_hyperparams(jmfrtr.optimizer)(radius=0.01)
     updates, state = jax.jit(lambda x: tx.update(x, tx.init(x), x, value_fn=rosenbrock))(START)
@@ -97,6 +99,7 @@ def test_inject_hyperparams_h9():
     assert np.linalg.norm(updates) == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 def test_an_export_for_any_number_of_rows_can_be_serialized_h9():
     def fit(a, y):
         return jmfrtr.least_squares(lambda w: a @ w - y, jnp.zeros(2), history=2)
