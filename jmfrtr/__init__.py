@@ -18,7 +18,7 @@ from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
 from jmfrtr._scipy.method import scipy_method
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _register_pytrees()
 _register_first_names()

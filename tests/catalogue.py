@@ -13,8 +13,6 @@ from jax.scipy.special import xlogy
 import jmfrtr
 from tests.objectives import rosenbrock
 
-DOSES, HILL = np.append(0, np.logspace(-1, 2, 12)), np.array([100, 2, 1.5])
-
 
 def rate_in_tiny_units(p):
     t, factor = np.linspace(1, 5, 9, dtype=p.dtype), 1e20 if p.dtype == np.float64 else 1e9
@@ -31,11 +29,6 @@ def two_groups(loss):
 
 def one_large_variable(x):
     return (x[0] - 1e12) ** 2 + jnp.abs(x[1] - 1) + 0.1 * x[1] + jnp.sum(x[2:] ** 2)
-
-
-def dose_misfit(p, t):
-    got, want = (q[0] * (t / q[1]) ** q[2] / (1 + (t / q[1]) ** q[2]) for q in (p, HILL))
-    return (got - want) ** 2
 
 
 def two_bins(m):
@@ -82,8 +75,6 @@ IN_SPACE = {
     "hat": lambda x: (x @ x - 4) ** 2,
     "line": lambda x: (x[0] + 2 * x[x.size // 2] - 5) ** 2,
     "one large variable": one_large_variable,
-    "doses": lambda p: jnp.sum(dose_misfit(p, DOSES)),
-    "doses in a loop": lambda p: jnp.sum(jax.lax.map(lambda t: dose_misfit(p, t), DOSES)),
 }
 WITH_GTOL = {
     name: IN_A_PLANE[name]

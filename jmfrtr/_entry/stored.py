@@ -18,7 +18,7 @@ from jmfrtr._result import Info
 from jmfrtr._steps import interface, lanczos, tridiagonal
 from jmfrtr._stopping.runaway import CONVINCING_STEPS
 
-FORMAT = 3
+FORMAT = 4
 _COUNTS = 64  # `fruitless` and `noisy` stay below this, so their multiples hold a second number
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.scipy.special import xlogy
 
 import jmfrtr
@@ -60,9 +61,18 @@ def test_an_empty_bin_does_not_spoil_the_derivative_of_another():
     np.testing.assert_allclose(jax.jacfwd(solve)(40.0), [0, 1])
 
 
-@pytest.mark.parametrize("name", ["doses", "doses in a loop"])
-def test_a_dose_of_zero_leaves_the_other_curvature_j6(name):
-    result = catalogue.solve(name, [90, 1, 2])
+@pytest.mark.parametrize("in_a_loop", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_dose_of_zero_leaves_the_other_curvature_j6(in_a_loop):
+    doses, truth = np.append(0, np.logspace(-1, 2, 12)), np.array([100, 2, 1.5])
+
+    def misfit(p, t):
+        got, want = (q[0] * (t / q[1]) ** q[2] / (1 + (t / q[1]) ** q[2]) for q in (p, truth))
+        return (got - want) ** 2
+
+    def f(p):
+        return jnp.sum(lax.map(lambda t: misfit(p, t), doses) if in_a_loop else misfit(p, doses))
+
+    result = jmfrtr.minimize(f, np.array([90.0, 1, 2]))
     assert result.success
     assert result.nit < 40
-    np.testing.assert_allclose(result.x, catalogue.HILL)
+    np.testing.assert_allclose(result.x, truth)
