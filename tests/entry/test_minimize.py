@@ -226,7 +226,8 @@ def test_traced_options():
     )
     assert solve(1e-6, 100, 0.5).success
     assert solve(1e-6, 3, 0.5).nit == 3
-    assert np.linalg.norm(solve(1e-6, 1, 0.01).x - START) == pytest.approx(0.01)
+    # Secant steps use up the radius along a path that bends.
+    assert 0.0099 < np.linalg.norm(solve(1e-6, 1, 0.01).x - START) <= 0.01 * (1 + 1e-12)
     assert solve(1e-6, 100, -1.0).status == Status.NONFINITE
 
 
