@@ -40,7 +40,7 @@ ABLATIONS = {
     if value != getattr(NEWTON, name)
 }
 VARIANTS = PAPER | ABLATIONS
-# From ten times the standard start, which no rule was tuned on.
+# From ten times the standard start.
 FAR = ", far start"
 
 
