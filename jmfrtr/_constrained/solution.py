@@ -23,8 +23,8 @@ from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, 
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.objective import frozen, trace
 from jmfrtr._result import Result, Status
+from jmfrtr._sensitivity.conjugate_residuals import MAX_PRODUCTS
 from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_point
-from jmfrtr._sensitivity.iterative_solve import MAX_PRODUCTS
 
 MAX_ERROR = 1e-3  # of a derivative by MINRES, as a share of it
 

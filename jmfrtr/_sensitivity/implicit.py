@@ -26,6 +26,7 @@ from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
 from jmfrtr._sensitivity.exact_zeros import keeping_zeros, nan_unless, times
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
+from jmfrtr._sensitivity.polish import polished
 
 MAX_DENSE_SIZE = 500
 
@@ -140,6 +141,7 @@ def _identity_with_rule(
             precondition and functools.partial(precondition, metric, lax.stop_gradient(point.x)),
             solve_large,
             point,
+            converged,
             theta,
             box,
         )
@@ -161,23 +163,37 @@ def _tangent(
     precondition: Callable[[Array], Array] | None,
     solve_large: Callable[..., Array],
     point: Point,
+    converged: Array,
     theta: list[Array],
     box: Box | None,
     inputs_dot: tuple[list[Array], list[Array]],
 ) -> Point:
-    x, (theta_dot, box_dot) = point.x, inputs_dot
-    mode = _exact_mode(lambda x: objective(x, theta), x)
-    held = jnp.zeros(x.shape, bool)
+    theta_dot, box_dot = inputs_dot
+    mode = _exact_mode(lambda x: objective(x, theta), point.x)
+    held = jnp.zeros(point.x.shape, bool)
     if box is not None:
-        held = box.binds(x, point.jac) | (box.touches(x) & ~jnp.isfinite(point.jac))
+        held = box.binds(point.x, point.jac) | (box.touches(point.x) & ~jnp.isfinite(point.jac))
 
     def free(v: Array) -> Array:
         return v if box is None else jnp.where(held, 0, v)
 
-    def hessian_at(y: Array) -> LinearMap:
-        y = y if box is None or y is x else jnp.where(held, x, box.project(y))
+    def project(y: Array) -> Array:
+        return y if box is None else jnp.where(held, point.x, box.project(y))
+
+    def linearize(y: Array) -> tuple[Array, LinearMap]:
         model = derivatives.EXACT_MODELS[mode](lambda x: objective(x, theta), y)
-        return lambda v: free(keeping_zeros(model.product)(free(v)))
+        return free(model.gradient), lambda v: free(keeping_zeros(model.product)(free(v)))
+
+    def hessian_at(y: Array) -> LinearMap:
+        return linearize(y if y is x else project(y))[1]
+
+    metric = precondition and (lambda v: free(precondition(free(v))))
+    stop = free(point.x), free(point.jac)
+    closer, gradient = _held_constant(
+        lambda: polished(lambda y: linearize(project(y)), metric, *stop, converged)
+    )
+    # For higher orders, x must move with the solution.
+    x = point.x + lax.stop_gradient(project(closer) - point.x)
 
     def with_bounds(box_dot: list[Array]) -> Array:
         """The change in x while the free variables stand still."""
@@ -202,18 +218,17 @@ def _tangent(
 
     hessian, held_dot = hessian_at(x), with_bounds(box_dot)
     if x.size <= MAX_DENSE_SIZE:
-        inverse = _held_constant(lambda: invert(hessian_at, x, free(point.jac)))
+        inverse = _held_constant(lambda: invert(hessian_at, x, gradient))
         # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
         # before Jᵀ can square the condition number. Transposed, the two run in the other order.
         x_dot = corrected(held_dot, inverse.solve, inverse.apply)
         x_dot = corrected(x_dot, inverse.apply, lambda b: inverse.solve(b, sample()))
     else:
-        metric = precondition and (lambda v: free(precondition(free(v))))
-        solve = functools.partial(solve_large, hessian, metric, free(x), free(point.jac))
+        solve = functools.partial(solve_large, hessian, metric, free(x), gradient)
         x_dot = corrected(held_dot, solve, lambda b: solve(b, sample()))
 
     # The value's derivative needs no solve, since f is stationary in the free variables.
-    fun_dot = _value_tangent(objective, mode, x, theta)(theta_dot)
+    fun_dot = _value_tangent(objective, mode, point.x, theta)(theta_dot)
     if box_dot:
         fun_dot += jnp.sum(times(held_dot, point.jac)).astype(fun_dot.dtype)
     held_jac_dot = jnp.zeros_like(x)
