@@ -132,6 +132,11 @@ def variable_name(numbers: Any, index: int) -> str:
     raise IndexError(index)
 
 
+def _joined(parts: list[Array]) -> Array:
+    """Without the empty parts: XLA's import can fail on a slice of one, and then loses LAPACK."""
+    return jnp.concatenate([part for part in parts if part.size] or parts[:1])
+
+
 class Layout:
     """Where each leaf lies in the vector. A complex leaf takes two stretches, real and imaginary.
 
@@ -155,7 +160,7 @@ class Layout:
         parts = []
         for leaf, is_complex in zip(jax.tree.leaves(tree), self.is_complex, strict=True):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [jnp.asarray(leaf)]
-        return jnp.concatenate([part.astype(self.dtype).ravel() for part in parts])
+        return _joined([part.astype(self.dtype).ravel() for part in parts])
 
     def unflatten(self, vector: Array) -> Any:
         leaves = []
@@ -181,7 +186,7 @@ class Layout:
             return vector
         # XLA may skip a cast down and up again, but not reduce_precision.
         pieces = zip(lax.split(vector, self.sizes), self._formats, strict=True)
-        return jnp.concatenate([lax.reduce_precision(p, f.nexp, f.nmant) for p, f in pieces])
+        return _joined([lax.reduce_precision(p, f.nexp, f.nmant) for p, f in pieces])
 
     def precision(self) -> Array | float:
         """The machine epsilon of each component."""

@@ -22,7 +22,7 @@ def minimizer(f, x0, padding, **options):
 
     def padded(x):
         value, rest = f(x[: x0.size]), x[x0.size :]
-        return jnp.concatenate([value, rest]) if value.ndim else value + rest @ rest / 2
+        return (value, rest) if value.ndim else value + rest @ rest / 2
 
     is_fit = jax.eval_shape(f, x0).ndim
     solve = jmfrtr.least_squares if is_fit else jmfrtr.minimize
@@ -98,6 +98,16 @@ def test_the_slope_of_a_line_far_from_the_origin(t, tolerance, padding):
         assert np.isfinite(got).all() or (padding and t.dtype == np.float64)
 
 
+def test_an_empty_group_of_residuals():
+    """On one core, XLA could not find its own LAPACK routine for this program."""
+
+    def fit(y):
+        return jmfrtr.least_squares(lambda p: (p[0] + p[1] * K - y, p[2:]), jnp.zeros(2)).x
+
+    want = np.linalg.pinv(np.stack([np.ones_like(K), K], 1))
+    np.testing.assert_allclose(both_ways(fit)(np.cos(K)), [want, want], atol=1e-12)
+
+
 def test_a_shift_of_all_data_moves_only_the_intercept():
     def fit(shift):
         return jmfrtr.least_squares(lambda p: p[0] + p[1] * (1.7e9 + K) - shift, jnp.zeros(2)).x
@@ -117,31 +127,24 @@ def test_a_rank_deficient_fit_has_the_shortest_derivative(dtype, padding):
 
 
 @both_solvers
-def test_a_curved_valley_of_minimizers(padding):
+@pytest.mark.parametrize("secant", [False, True])
+def test_a_curved_valley_of_minimizers(padding, secant):
     """Only the direction of x matters to f, so the Hessian is singular, and only at a minimizer."""
 
-    def direction(secant, target, gtol):
+    def direction(target, gtol):
         def f(x):
             return jnp.sum((x / jnp.linalg.norm(x) - target) ** 2)
 
-        x = minimizer(
-            f,
-            jnp.array([1.0, 2, -1]),
-            padding,
-            gtol=gtol,
-            method=jmfrtr.TUNED.replace(secant=secant),
-        )
+        method = jmfrtr.TUNED.replace(secant=secant)
+        x = minimizer(f, jnp.array([1.0, 2, -1]), padding, gtol=gtol, method=method)
         return x / jnp.linalg.norm(x)
 
-    by_newton, by_secants = (both_ways(functools.partial(direction, on)) for on in (False, True))
-    for target in np.random.default_rng(0).normal(size=(5, 3)):
-        want = jax.jacfwd(lambda t: t / jnp.linalg.norm(t))(target)
-        for gtol in 1e-6, 1e-9, 1e-13:
-            np.testing.assert_allclose(by_newton(target, gtol), [want, want], atol=1e-4)
-            # Secant steps stop just under gtol, where the matrix-free solve may not be sure.
-            got = np.array(by_secants(target, gtol))
-            got = np.where(np.isnan(got), want, got) if padding else got
-            np.testing.assert_allclose(got, [want, want], atol=1e-4)
+    jacobians = both_ways(direction)
+    for target in np.random.default_rng(0).normal(size=(40, 3)):
+        length = np.linalg.norm(target)
+        want = (np.eye(3) - np.outer(target, target) / length**2) / length
+        for gtol, error in (1e-4, 1e-2), (1e-5, 1e-3), (1e-6, 1e-4), (1e-9, 1e-7), (1e-13, 1e-7):
+            np.testing.assert_allclose(jacobians(target, gtol), [want, want], atol=error)
 
 
 @both_solvers
