@@ -5,6 +5,8 @@ infinite or NaN, as that of tᵖ is at t = 0, even a tangent of zero gives NaN, 
 to every variable. With such terms dropped, the rest of the curvature remains.
 """
 
+import collections
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,44 +21,61 @@ from jmfrtr._plumbing.vectors import LinearMap
 _CALLS = ("jit", "closed_call", "remat2", "checkpoint", "cond", "scan")
 
 
-class _Roles(NamedTuple):
-    factors: set[Any]
-    divisors: set[Any]
+class _Use(NamedTuple):
+    """Of a variable, as a factor or a divisor."""
+
+    divides: bool
+    rank: int  # where it is used; each scan around that adds an axis
+    # The branches of a `cond` share their operands, so a use counts only where index == branch.
+    branches: tuple[tuple[Any, int], ...] = ()
+
+
+_Uses = dict[Any, dict[_Use, None]]  # ordered sets, so that the program is the same in every run
 
 
 def without_singular_terms(product: LinearMap, like: Array, data: list[Any]) -> LinearMap:
     """`product` comes from a linearization. `data` do not depend on x, and are left as they are."""
     closed = jax.make_jaxpr(product)(like)
-    roles, fixed = _roles(closed.jaxpr, {}), set(map(id, data))
+    uses, fixed = _uses(closed.jaxpr, {}), set(map(id, data))
+    values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+
+    def for_use(array: Array, use: _Use) -> Array:
+        is_singular = ~(jnp.abs(array) > 0) if use.divides else ~jnp.isfinite(array)
+        for variable, branch in use.branches:
+            index = values.get(variable)
+            if index is None or jnp.ndim(index) not in (0, array.ndim - use.rank):
+                return array
+            is_singular &= jnp.expand_dims(index == branch, range(jnp.ndim(index), array.ndim))
+        return jnp.where(is_singular, jnp.inf if use.divides else 0, array)
 
     def regular(variable: Var, array: Any) -> Any:
         if id(array) in fixed or not isinstance(array, jax.core.Tracer):
             return array
+        # Divisors first, so that a zero that is a factor too ends as a zero.
+        own = sorted(uses.get(variable, ()), key=lambda use: not use.divides)
         mesh = jax.typeof(array).sharding.mesh  # f may have run under other axis types than we do
         with jax.sharding.use_abstract_mesh(get_abstract_mesh() if mesh.empty else mesh):
-            if variable in roles.factors:
-                return jnp.where(jnp.isfinite(array), array, 0)
-            if variable in roles.divisors:
-                return jnp.where(jnp.abs(array) > 0, array, jnp.inf)
-        return array
+            return functools.reduce(for_use, own, array)
 
     constants = list(map(regular, closed.jaxpr.constvars, closed.consts))
     return lambda v: jax.core.eval_jaxpr(closed.jaxpr, constants, v)[0]
 
 
-def _roles(jaxpr: Jaxpr, known: dict[Jaxpr, _Roles]) -> _Roles:
+def _uses(jaxpr: Jaxpr, known: dict[Jaxpr, _Uses]) -> _Uses:
     """The variables by which the program multiplies or divides, also within its calls and loops."""
     if jaxpr in known:
         return known[jaxpr]
-    roles = known[jaxpr] = _Roles(set(), set())
+    uses = known[jaxpr] = collections.defaultdict(dict)
     for equation in jaxpr.eqns:
+        name = equation.primitive.name
         operands = [v if isinstance(v, Var) else None for v in equation.invars]
-        if equation.primitive.name == "mul":
-            roles.factors.update(operands)
-        elif equation.primitive.name == "div":
-            roles.divisors.add(operands[1])
-        for inner in jaxprs_in_params(equation.params) if equation.primitive.name in _CALLS else ():
-            passed = list(zip(operands[::-1], inner.invars[::-1], strict=False))
-            for outside, inside in zip(roles, _roles(inner, known), strict=True):
-                outside.update(operand for operand, parameter in passed if parameter in inside)
-    return roles
+        for operand in filter(None, {"mul": operands, "div": operands[1:]}.get(name, ())):
+            uses[operand][_Use(name == "div", len(operand.aval.shape))] = None
+        for number, inner in enumerate(jaxprs_in_params(equation.params) if name in _CALLS else ()):
+            outer = dict(zip(inner.invars[::-1], operands[::-1], strict=False))
+            taken = ((operands[0], number),) if name == "cond" else ()
+            for parameter, inside in _uses(inner, known).items():
+                for use in inside:
+                    branches = tuple((outer.get(index), k) for index, k in use.branches)
+                    uses[outer.get(parameter)][use._replace(branches=taken + branches)] = None
+    return uses

@@ -1,5 +1,7 @@
 """Gradients and products with entries that are not finite."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax import lax
 from jax.scipy.special import xlogy
 
 import jmfrtr
+from jmfrtr._problem.singularities import without_singular_terms
 from tests import catalogue
 
 T = np.linspace(-2, 3, 21)
@@ -76,3 +79,42 @@ def test_a_dose_of_zero_leaves_the_other_curvature_j6(in_a_loop):
     assert result.success
     assert result.nit < 40
     np.testing.assert_allclose(result.x, truth)
+
+
+def hill(q, t):
+    return q[0] * (t / q[1]) ** q[2] / (1 + (t / q[1]) ** q[2])
+
+
+def guarded_log(q, t):
+    return q[0] * jnp.log(jnp.where(t > 0, q[1] * t, 1)) + q[2] * t
+
+
+def many_logs(q, t):
+    return sum(jnp.log(q[i] + t * q[j]) for i in range(3) for j in range(3))
+
+
+@pytest.mark.parametrize("in_a_loop", [False, True])
+@pytest.mark.parametrize("model", [hill, guarded_log])
+def test_one_branch_does_not_spoil_the_curvature_of_another(model, in_a_loop):
+    """JAX hands the branches the same operands, which are divisors in one and not in the other."""
+    doses, x = np.append(0, np.logspace(-1, 2, 12)), np.array([9.0, 1, 2])
+
+    def loss(model, q, t):
+        return jnp.sum((model(q, t) - 1) ** 2)
+
+    def f(q, which):
+        branches = [functools.partial(loss, each, q) for each in (many_logs, model)]
+        if in_a_loop:
+            return jnp.sum(
+                lax.map(lambda t: lax.switch(which + (t < 0).astype(int), branches, t), doses)
+            )
+        return lax.switch(which, branches, doses)
+
+    @jax.jit
+    def product(q, which):
+        linear = jax.linearize(jax.grad(lambda q: f(q, which)), q)[1]
+        return without_singular_terms(linear, q, [])(jnp.ones(3))
+
+    # A dose of zero adds a constant to either loss.
+    want = jax.jit(jax.hessian(lambda q: loss(model, q, doses[1:])))(x).sum(1)
+    np.testing.assert_allclose(product(x, 1), want)

@@ -1,7 +1,5 @@
 """Derivatives of the solution are right or NaN, whatever the conditioning."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
