@@ -50,6 +50,11 @@ class Form(NamedTuple):
     update: Callable[[Memory, Pair, Array, Array], Memory]
 
 
+def _finite(array: Array) -> Array:
+    """Lanczos multiplies the rows that it has not yet filled by zero, which must give zero."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
 def _dense_opened(memory: Memory, factor: Array, where: Array) -> Memory:
     identity = jnp.eye(len(memory.rows), dtype=factor.dtype)
     return memory._replace(rows=jnp.where(where, factor * identity, memory.rows))
@@ -93,10 +98,11 @@ def closed(memory: Memory) -> Memory:
     """With all in its buffers. Read from there in a walk, rows would make XLA copy the whole."""
     rows, weights, updates, diagonal = memory
     if diagonal is None:
-        return memory
+        return memory._replace(rows=_finite(rows))
     for index, vector in zip((0, len(rows) - 2, len(rows) - 1), diagonal[:3], strict=True):
-        rows = with_row(rows, jnp.int32(index), vector)
-    return Memory(rows, with_row(weights, jnp.int32(len(weights) - 1), diagonal.merit), updates)
+        rows = with_row(rows, jnp.int32(index), _finite(vector))
+    weights = with_row(weights, jnp.int32(len(weights) - 1), diagonal.merit)
+    return Memory(rows, _finite(weights), updates)
 
 
 def _limited_times(pairs: int, memory: Memory, v: Array) -> Array:
@@ -130,7 +136,7 @@ def _limited_update(pairs: int, memory: Memory, pair: Pair, learns: Array, facto
     assert old is not None
     slot = updates % (pairs + 1)
     return Memory(
-        rows=with_row(with_row(rows, 2 * slot + 1, s), 2 * slot + 2, y),
+        rows=with_row(with_row(rows, 2 * slot + 1, _finite(s)), 2 * slot + 2, _finite(y)),
         weights=with_row(weights, slot, jnp.where(learns, 1 / sy, 0)),
         updates=updates + learns.astype(jnp.int32),
         diagonal=select(

@@ -59,6 +59,19 @@ def test_products_only_verify_an_easy_problem_and_solve_a_quadratic(n):
     assert quadratic.nfev == 1 + 3 + quadratic.nit
 
 
+@pytest.mark.parametrize("n", [N, 100], ids=["dense", "limited"])
+def test_secant_steps_that_leave_the_domain_do_not_spoil_newtons(n):
+    width = 1e-11
+    centre = width * np.linspace(-0.5, 0.5, n)
+
+    def dome(x):
+        return -jnp.sum(jnp.sqrt(1 - ((x - centre) / width) ** 2))
+
+    result = jmfrtr.minimize(dome, np.zeros(n))
+    assert result.success
+    np.testing.assert_allclose(result.x, centre, atol=1e-7 * width)
+
+
 def test_a_saddle_that_secant_steps_reach_is_left():
     assert catalogue.solve("curved saddle", [0, 0], gtol=1e-8).fun == pytest.approx(1)
 
