@@ -71,8 +71,11 @@ def advance(problem: Problem, state: State) -> State:
         has_step, step, predicted, *criteria.examine_step(problem, state, step, error)
     )
     continues = state.is_running & state.is_probing & ~verdict.adopted
-    plan = probe.plan_tries(
-        problem, state, trial, solution, finding.stationary, continues, found_lower
+    begins = finding.stationary
+    plan = only_if(
+        begins | continues,
+        lambda: probe.plan_tries(problem, state, trial, solution, begins, continues, found_lower),
+        probe.no_tries(state),
     )
     return go_on(problem, state, finding, solution, proposal, plan)
 

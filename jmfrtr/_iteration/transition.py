@@ -60,6 +60,6 @@ def go_on(
         probe=plan.probe,
         workspace=solution.workspace,
         progress=state.progress._replace(peak_curvature=curvature),
-        nfev=state.nfev if solution.evaluations is None else state.nfev + solution.evaluations,
+        nfev=state.nfev + solution.evaluations,
         nhev=state.nhev + solution.products,
     )

@@ -135,4 +135,4 @@ def box_step(
     # The slight overshoot makes x + s round onto the bound, and not just short of it.
     vector = jnp.where(box.touches(s), s * (1 + 8 * epsilon(s)), s)
     step = Step(vector, metric * norm(s), slope, curvature, walk.interior, walk.nonconvex)
-    return Solution(step, walk.krylov, jnp.zeros_like(slope), walk.products)
+    return Solution(step, walk.krylov, jnp.zeros_like(slope), walk.products, jnp.int32(0))

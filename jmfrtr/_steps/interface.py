@@ -47,7 +47,9 @@ class Request(NamedTuple):
     # If positive, the gradient counts as this share of ‖B‖Δ. So small a gradient makes the step
     # follow the least curvature, as the probe needs. A method may hand that on to `krylov_step`.
     gradient_share: Array
-    shift: Array  # a curvature to add to B, where that saves work; the step is still judged by B
+    # A curvature to add to B, which saves work. It acts only with a positive `gradient_share` and a
+    # complete basis, and the step is still judged by B.
+    shift: Array
     secant_until: Array  # the norm of the gradient down to which secant steps may be taken
 
 
@@ -99,7 +101,7 @@ class Solution(NamedTuple):
     workspace: Krylov
     multiplier: Array
     products: Array
-    evaluations: Array | None = None  # of f, if the method makes any
+    evaluations: Array  # of f
 
 
 class StepMethod(NamedTuple):

@@ -66,7 +66,7 @@ def krylov_step(
         interior=interior,
         nonconvex=nonconvex,
     )
-    return Solution(step, krylov, progress.multiplier * unit, products)
+    return Solution(step, krylov, progress.multiplier * unit, products, jnp.int32(0))
 
 
 def solve_in_space(solution: Solution, right: Array) -> Array:

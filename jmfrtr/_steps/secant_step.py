@@ -100,5 +100,5 @@ def secant_step(
         newton = otherwise(subproblem, request._replace(wanted=turns), workspace)
         return newton._replace(step=select(walked, step, newton.step))
 
-    solution = only_if(turns, by_products, Solution(step, workspace, zero, none))
+    solution = only_if(turns, by_products, Solution(step, workspace, zero, none, none))
     return solution._replace(evaluations=walk.evaluations)

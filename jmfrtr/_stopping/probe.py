@@ -14,7 +14,6 @@ from jmfrtr._carry.progress import typical_size
 from jmfrtr._carry.state import Probe, State
 from jmfrtr._carry.trial import Trial
 from jmfrtr._plumbing.hints import computed_once
-from jmfrtr._plumbing.loops import only_if
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, resolution, select
 from jmfrtr._problem.problem import Problem
 from jmfrtr._steps.interface import Request, Solution, Step, no_step
@@ -81,6 +80,12 @@ def finds_lower_point(problem: Problem, state: State, trial: Trial) -> Array:
     return state.is_probing & trial.finite & falls
 
 
+def no_tries(state: State) -> Plan:
+    no, zero = jnp.bool_(False), jnp.zeros_like(state.predicted)
+    resting = Probe(jnp.int32(0), state.probe.in_valley, no, state.probe.holds_bounds)
+    return Plan(resting, no_step(state.point.x), zero, no, no, no, no)
+
+
 def plan_tries(
     problem: Problem,
     state: State,
@@ -91,24 +96,6 @@ def plan_tries(
     found_lower: Array,
 ) -> Plan:
     """The first try along the direction `found`, the next after a failure, or the last again."""
-    no, zero = jnp.bool_(False), jnp.zeros_like(state.predicted)
-    resting = Probe(jnp.int32(0), state.probe.in_valley, no, state.probe.holds_bounds)
-    return only_if(
-        begins | continues,
-        lambda: _plan(problem, state, trial, found, begins, continues, found_lower),
-        Plan(resting, no_step(state.point.x), zero, no, no, no, no),
-    )
-
-
-def _plan(
-    problem: Problem,
-    state: State,
-    trial: Trial,
-    found: Solution,
-    begins: Array,
-    continues: Array,
-    found_lower: Array,
-) -> Plan:
     x, old, repeats = state.point.x, state.probe, continues & found_lower
     gradient = problem.projected(x, problem.finite(state.point.jac))
     steepness, size = _steepness(problem, state), found.workspace.matrix_norm
