@@ -13,6 +13,7 @@ from jmfrtr._plumbing.hints import laid_out
 from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.fills import without_stored_fills
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.objective import Traced, half_squared_norm, trace, trace_objective
 from jmfrtr._problem.options import Options
@@ -49,7 +50,8 @@ class Problem(NamedTuple):
 
     def fast_model(self, typical_size: Array, x: Array) -> Model:
         """The model, with its products made ready for many uses."""
-        model = self.model(typical_size, x)
+        build = functools.partial(self.model, typical_size)
+        model = without_stored_fills(build, x) if self.mode == "forward-over-reverse" else build(x)
         if self.mode not in derivatives.LINEARIZED_MODES:
             return model._replace(product=laid_out(model.product, x))
         regular = functools.partial(without_singular_terms, like=x, data=self.objective.constants)

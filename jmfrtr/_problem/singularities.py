@@ -39,7 +39,7 @@ def without_singular_terms(product: LinearMap, like: Array, data: list[Any]) -> 
     uses, fixed = _uses(closed.jaxpr, {}), set(map(id, data))
     values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
 
-    def for_use(array: Array, use: _Use) -> Array:
+    def for_use(array: Any, use: _Use) -> Any:
         is_singular = ~(jnp.abs(array) > 0) if use.divides else ~jnp.isfinite(array)
         for variable, branch in use.branches:
             index = values.get(variable)
@@ -66,11 +66,13 @@ def _uses(jaxpr: Jaxpr, known: dict[Jaxpr, _Uses]) -> _Uses:
     if jaxpr in known:
         return known[jaxpr]
     uses = known[jaxpr] = collections.defaultdict(dict)
-    for equation in jaxpr.eqns:
+    for equation in reversed(jaxpr.eqns):
         name = equation.primitive.name
-        operands = [v if isinstance(v, Var) else None for v in equation.invars]
+        operands: list[Any] = [v if isinstance(v, Var) else None for v in equation.invars]
         for operand in filter(None, {"mul": operands, "div": operands[1:]}.get(name, ())):
-            uses[operand][_Use(name == "div", len(operand.aval.shape))] = None
+            uses[operand][_Use(name == "div", operand.aval.ndim)] = None
+        if name == "broadcast_in_dim" and operands[0] and operands[0].aval.ndim == 0:
+            uses[operands[0]] |= {u._replace(rank=0): None for u in uses[equation.outvars[0]]}
         for number, inner in enumerate(jaxprs_in_params(equation.params) if name in _CALLS else ()):
             outer = dict(zip(inner.invars[::-1], operands[::-1], strict=False))
             taken = ((operands[0], number),) if name == "cond" else ()
