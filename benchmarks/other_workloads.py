@@ -1,4 +1,4 @@
-"""Workloads of kinds that the ten lack, to judge a rule where it was not chosen."""
+"""Workloads of kinds that the ten lack."""
 
 from collections.abc import Callable
 

@@ -56,22 +56,23 @@ def _tolerance(start: jax.Array) -> float:
 
 
 @functools.lru_cache(1)
-def _compiled_runs(name: str) -> dict[str, tuple[Run, float, float]]:
+def _compiled_runs(name: str, only: tuple[str, ...]) -> dict[str, tuple[Run, float, float]]:
     f, x0 = WORKLOADS[name]()
     start, solvers = jnp.asarray(x0), [s for s in TASKS.get(name, OTHER_TASKS) if s not in ON_HOST]
+    solvers = [solver for solver in solvers if not only or solver in only]
     programs = (jax.jit(_program(name, solver, f, _tolerance(start))) for solver in solvers)
     calls = [functools.partial(program, start) for program in programs]
     return dict(zip(solvers, runner.timed_in_turns(calls, BUDGET), strict=True))
 
 
-def measure(name: str, solver: str) -> runner.Row:
+def measure(name: str, solver: str, only: tuple[str, ...] = ()) -> runner.Row:
     f, x0 = WORKLOADS[name]()
     start = jnp.asarray(x0)
     gtol, first = _tolerance(start), np.nan
     if solver in ON_HOST:
         run, warm = time_on_host(ON_HOST[solver], HostFunctions(f, x0), gtol, x0, budget=BUDGET)
     else:
-        run, first, warm = _compiled_runs(name)[solver]
+        run, first, warm = _compiled_runs(name, only)[solver]
     gradients = jax.jit(jax.vmap(jax.grad(f)))(jnp.atleast_2d(jnp.asarray(run.x, start.dtype)))
     solved = float(np.mean(np.linalg.norm(gradients, axis=1) <= gtol))
     row = {key: float(np.mean(value)) for key, value in run._asdict().items() if key != "x"}
@@ -112,4 +113,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     tasks = dict.fromkeys(OTHERS, OTHER_TASKS) if options.others else TASKS
     settings = {"cores": options.cores, "x64": not options.float32, "timeout": 300}
-    report(runner.run(measure, tasks, COLUMNS, options, **settings))
+    chosen = functools.partial(measure, only=tuple(options.solvers or ()))
+    report(runner.run(chosen, tasks, COLUMNS, options, **settings))

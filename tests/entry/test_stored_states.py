@@ -87,14 +87,16 @@ def test_orbax_saves_a_run_whose_filter_is_off(tmp_path):
         chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "run", blank), run)
 
 
+@pytest.mark.slow
 def test_init_step_and_a_restored_state_share_one_program(tmp_path):
-    state = SOLVER.init(X0)
+    solver = jmfrtr.Solver(f, history=7)  # which no other test has compiled
+    state = solver.init(X0)
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", state)
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "run", state)
     with compilations() as compiled:
-        ends = [SOLVER.step(each)[0] for each in (state, restored, jax.device_get(state))]
+        ends = [solver.step(each)[0] for each in (state, restored, jax.device_get(state))]
     assert not compiled
     chex.assert_trees_all_equal(*ends)
 

@@ -297,6 +297,8 @@ def check_laid_out(f, x, v, fenced=True):
     want = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])(x, v)
     fence = "inlineable" if sets_marks() else "optimization_barrier"
     assert not fenced or (fence in jax.jit(product).lower(x, v).as_text()) == has_fence()
+    is_rewritten = "name=apply" in str(jax.make_jaxpr(product)(x, v))
+    assert is_rewritten == (has_fence() and (fenced or not sets_marks()))
     np.testing.assert_allclose(jax.jit(product)(x, v), want, atol=1e-12)
     lanes = jax.jit(jax.vmap(product))(np.stack([x, x]), np.stack([v, -v]))
     np.testing.assert_allclose(lanes, [want, -want], atol=1e-12)

@@ -1,7 +1,5 @@
 """Variables of very different sizes, and minimizers that are not there."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import jmfrtr
 from benchmarks import curves
 from jmfrtr import Status
-from tests.catalogue import one_large_variable, solve
+from tests.catalogue import IN_A_PLANE, one_large_variable, solve
 
 K = np.arange(21.0)
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -96,7 +94,16 @@ def test_the_variable_that_runs_away_is_named_i7(loss, dtype):
     result = solve(loss, [0, 0], dtype=dtype)
     assert result.status == Status.UNBOUNDED
     assert "x[1]" in result.message
-    assert "x['b'][1]" in dataclasses.replace(result, jac={"b": result.jac}).message
+
+
+@pytest.mark.slow
+def test_the_leaf_that_runs_away_is_named_i7():
+    def f(p):
+        return jnp.cosh(p["a"] - 1) + IN_A_PLANE["logistic"](p["b"])
+
+    result = jmfrtr.minimize(f, {"a": 0.0, "b": np.zeros(2)})
+    assert result.status == Status.UNBOUNDED
+    assert "x['b'][1]" in result.message
 
 
 @both_precisions
