@@ -1,7 +1,7 @@
 """Keep arrays that hold a single number out of a product's stored derivatives.
 
 The cotangent of every sum is such an array. XLA does not always see through it, and each product
-then reads it from memory, which on a large stencil takes a quarter of the time.
+then reads it from memory, which on a large stencil takes a fifth of the time.
 """
 
 from collections.abc import Callable
