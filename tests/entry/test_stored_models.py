@@ -1,0 +1,88 @@
+"""The first release took more of a model's numbers for variables. Its states go on all the same.
+
+The files in tests/stored come from running this file with that release first on the path.
+"""
+
+import re
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+import jmfrtr
+
+ROOT = Path(__file__).parents[2]
+ROWS = np.array([[1.0, 2], [3, -1], [0.5, 0], [-2, 1]])
+WEIGHTS = np.array([2.0, -3])
+
+
+def misfit(predict):
+    return jnp.sum(jnp.cosh(jax.vmap(predict)(ROWS)[:, 0] - ROWS @ WEIGHTS))
+
+
+def equinox_model():
+    linear = eqx.nn.Linear(2, 1, use_bias=False, key=jax.random.key(0))
+    model = eqx.nn.Sequential([linear, eqx.nn.Dropout(0.25, inference=True)])
+    return misfit, model, lambda model: model[0].weight
+
+
+def nnx_model():
+    rngs = nnx.Rngs(0)
+    linear = nnx.Linear(2, 1, use_bias=False, param_dtype=float, rngs=rngs)
+    model = nnx.Sequential(linear, nnx.Dropout(0.25, deterministic=True, rngs=rngs))
+    graph, keys, state = nnx.split(model, nnx.RngKey, ...)
+
+    def merged(state):
+        return nnx.merge(graph, keys, state)
+
+    return lambda state: misfit(merged(state)), state, lambda s: merged(s).layers[0].kernel[...]
+
+
+MODELS = {"equinox": equinox_model, "nnx": nnx_model}
+
+
+def start(f, model):
+    return jmfrtr.Solver(f).init(model), model, jmfrtr.optimizer(f).init(model)
+
+
+def advance(f, run, steps):
+    solver, tx, (state, model, tx_state) = jmfrtr.Solver(f), jmfrtr.optimizer(f), run
+    for _ in range(steps):
+        state = solver.step(state)[0]
+        updates, tx_state = tx.update(None, tx_state, model)
+        model = eqx.apply_updates(model, updates)
+    return state, model, tx_state
+
+
+def migration():
+    """As the manual gives it."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text(), re.S)
+    names = {"jax": jax, "jnp": jnp}
+    exec(next(block for block in blocks if "def as_in_first_release" in block), names)
+    return names["as_in_first_release"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_a_run_whose_settings_were_variables_goes_on(name):
+    f, model, weights = MODELS[name]()
+    path = ROOT / f"tests/stored/format1_{name}.eqx"
+    run = eqx.tree_deserialise_leaves(path, start(f, migration()(model)))
+    assert (run[0].format, run[0].loop.nit, run[0].loop.point.x.size) == (1, 2, 3)
+    state, model, _ = advance(f, run, 40)
+    result = jmfrtr.Solver(f).result(state)
+    assert result.success
+    for end in result.x, model:
+        np.testing.assert_allclose(weights(end).ravel(), WEIGHTS, rtol=1e-6)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, build in MODELS.items():
+        f, model, _ = build()
+        with (ROOT / f"tests/stored/format1_{name}.eqx").open("xb") as file:
+            eqx.tree_serialise_leaves(file, advance(f, start(f, model), 2))
