@@ -1,6 +1,7 @@
 """Read what SciPy hands to a custom method, which is mostly just what the user wrote."""
 
 import collections
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -51,7 +52,8 @@ def read_objective(
     if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", False):
         fun, jac = fun.fun, True
     if jac is True:
-        both = remembering(counted(fun, "nfev", "njev"), points=1)
+        pair = counted(fun, "nfev", "njev")
+        both = remembering(lambda x: _pair(pair(x)), points=1)
         value, gradient = (lambda x: both(x)[0]), (lambda x: both(x)[1])
     else:
         value, gradient = counted(fun, "nfev"), counted(jac, "njev")
@@ -159,14 +161,26 @@ def read_callback(callback: Any) -> Callable[[Any], Any]:
     return lambda result: callback(result.x)
 
 
+def _pair(returned: Any) -> tuple[Any, Any]:
+    try:
+        return returned[0], returned[1]
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"With `jac=True`, `fun` must return the value and the gradient; got {returned!r}."
+        ) from error
+
+
 def _array(name: str, value: Any, *shape: int) -> np.ndarray:
     """A copy in float64, since the user may fill the same array again."""
-    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    fits = -1 in shape or [k for k in array.shape if k != 1] == [k for k in shape if k != 1]
-    if value is None or array.dtype.kind == "c" or not fits:
-        wanted = "one real number" if shape == (1,) else f"a real array of shape {shape}"
-        raise ValueError(f"`{name}` must return {wanted}; it returned {value!r}.")
-    return array.astype(float).reshape(shape)
+    with contextlib.suppress(TypeError, ValueError):  # ragged, or not numbers
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        fits = -1 in shape or [k for k in array.shape if k != 1] == [k for k in shape if k != 1]
+        if fits and value is not None and array.dtype.kind != "c":
+            return array.astype(float).reshape(shape)
+    wanted = "one real number" if shape == (1,) else f"a real array of shape {shape}"
+    is_pair = name == "fun" and isinstance(value, tuple)
+    hint = " If that holds the gradient too, pass `jac=True`." if is_pair else ""
+    raise ValueError(f"`{name}` must return {wanted}; it returned {value!r}.{hint}")
 
 
 def _times(name: str, matrix: Any, v: np.ndarray) -> np.ndarray:

@@ -30,14 +30,18 @@ class Parabola(NamedTuple):
     curvature: np.ndarray
     rounding: np.ndarray  # what the slope may lose to rounding in the values
 
+    def shows_curvature(self, h: float) -> bool:
+        """Whether its step h is long enough for that to stand out from rounding."""
+        return bool(np.all(self.rounding < AGREEMENT * h * np.abs(self.curvature)))
+
 
 def parabola(
     f: Function, box: Box, x: np.ndarray, value: np.ndarray, eps: float, i: int, h: float
 ) -> Parabola:
-    """Through f at x and at two more points along variable i, on one side if a bound is near."""
+    """Through f at x and at two more points along variable i, on one side if an edge is near."""
     here, lower, upper = float(x[i]), float(box.lower[i]), float(box.upper[i])
 
-    def fitted(h: float) -> Parabola:
+    def fitted(h: float, lower: float = lower, upper: float = upper) -> Parabola:
         offsets = h, -h
         if not lower <= here - h <= here + h <= upper:
             room = max(upper - here, lower - here, key=abs)
@@ -55,43 +59,12 @@ def parabola(
             rounding = eps * (np.abs(at_a) + np.abs(at_b)) / abs(a) * (1 if a * b < 0 else 4)
             return Parabola(to_a - a * bend, 2 * bend, rounding)
 
-    return _in_domain(fitted, h)
-
-
-def best_step(
-    fit: Callable[[float], Parabola], h: float, enough: float, most: float
-) -> tuple[float, np.ndarray]:
-    """The factor on h at which a parabola agrees with a shorter one, and the error of its slope.
-
-    Of the steps that agree, it prefers the shortest above `enough`. If none does, as at a kink,
-    the error is NaN.
-    """
-    at = functools.cache(lambda k: fit(h * RUNG**k))
-
-    def error(k: int) -> np.ndarray:
-        return np.abs(at(k).slope - at(k - 1).slope) + at(k).rounding
-
-    def misfit(k: int) -> np.ndarray:
-        return error(k) + h * RUNG ** (k - 2) * np.abs(at(k).curvature - at(k - 1).curvature)
-
-    def agrees(k: int) -> bool:
-        return bool(np.all(misfit(k) < AGREEMENT * h * RUNG**k * np.abs(at(k).curvature)))
-
-    def shorter_is_better(k: int) -> bool:
-        if agrees(k):
-            return h * RUNG ** (k - 1) >= enough and agrees(k - 1)
-        return 2 * misfit(k - 1).sum() < misfit(k).sum()
-
-    k = 0
-    while k > -RUNGS and shorter_is_better(k):
-        k -= 1
-    if not agrees(k):  # noise makes the misfit erratic, so look at every longer step
-        longer = list(itertools.takewhile(lambda j: h * RUNG**j <= most, itertools.count(k + 1)))
-        for j in longer:
-            if agrees(j):
-                return RUNG**j, error(j)
-        k = min([*longer[::-1], k], key=lambda j: misfit(j).sum())
-    return RUNG**k, error(k) if agrees(k) else np.nan * error(k)
+    found, short = _in_domain(fitted, h)
+    if short == h or found.shows_curvature(short):
+        return found
+    # So near the edge of the domain, a step that fits on both sides shows only rounding.
+    sides = (fitted(h, *side) for side in ((here, upper), (lower, here)) if side != (here, here))
+    return next((side for side in sides if np.isfinite(side).all()), found)
 
 
 def along(f: Function, box: Box, x: np.ndarray, v: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -108,7 +81,7 @@ def along(f: Function, box: Box, x: np.ndarray, v: np.ndarray, steps: np.ndarray
         with np.errstate(all="ignore"):
             return (ahead - behind) / (2 * h)
 
-    return _in_domain(difference, 1 / length)
+    return _in_domain(difference, 1 / length)[0]
 
 
 def hessians(f: Function, box: Box, x: np.ndarray, steps: np.ndarray, eps: float) -> np.ndarray:
@@ -130,27 +103,29 @@ def hessians(f: Function, box: Box, x: np.ndarray, steps: np.ndarray, eps: float
         axes = np.diagonal(sums)
         mixed = (sums.T - axes[:, :, None] - axes[:, None, :]) / 2
         matrices = np.where(np.eye(x.size, dtype=bool), sums.T, mixed * np.outer(h > 0, h > 0))
+        truncation = 1e-6 + np.max(h / np.maximum(np.abs(x), 1)) ** 2
+        clean = functools.partial(_without_false_saddles, truncation)
+        cleaned = list(map(clean, matrices, 4 * eps * np.abs(value)))
         h = np.where(h > 0, h, 1)
-        cleaned = map(_without_false_saddles, matrices, 4 * eps * np.abs(value))
-        return np.reshape(list(cleaned), matrices.shape) / h / h[:, None]
+        return np.reshape(cleaned, matrices.shape) / h / h[:, None]
 
-    return _in_domain(differences, 1.0)
+    return _in_domain(differences, 1.0)[0]
 
 
-def _without_false_saddles(matrix: np.ndarray, noise: float) -> np.ndarray:
+def _without_false_saddles(truncation: float, matrix: np.ndarray, noise: float) -> np.ndarray:
     """Turn over the negative curvatures that are within the error, which would deny a minimizer."""
     scale = np.sqrt(np.abs(matrix).max(axis=0) + noise)
     scale = np.where(scale > 0, scale, 1)
     curvatures, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    errors = 1e-6 + noise * (np.abs(vectors).T @ (1 / scale)) ** 2
+    errors = truncation + noise * (np.abs(vectors).T @ (1 / scale)) ** 2
     false = np.where((curvatures < 0) & (curvatures > -errors), curvatures, 0)
     vectors = vectors * scale[:, None]
     return matrix - 2 * (vectors * false) @ vectors.T
 
 
-def _in_domain(estimate: Callable[[float], Any], h: float) -> Any:
-    """Shorten a step that crosses the edge of the domain."""
-    for rung in range(RUNGS):
-        if np.isfinite(found := estimate(h / RUNG**rung)).all():
+def _in_domain(estimate: Callable[[float], Any], h: float) -> tuple[Any, float]:
+    """The estimate and its step, which is shortened if it crosses the edge of the domain."""
+    for step in h / RUNG ** np.arange(RUNGS):
+        if np.isfinite(found := estimate(float(step))).all():
             break
-    return found
+    return found, step

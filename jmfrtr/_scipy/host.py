@@ -8,6 +8,7 @@ import numpy as np
 
 from jmfrtr._scipy import differences
 from jmfrtr._scipy.differences import Box, Function, Parabola
+from jmfrtr._scipy.step_search import best_step
 
 MAX_FORMED = 64  # variables; beyond, a Hessian takes more values than a point's products would
 LONGEST_STEP = 0.01  # of a variable, or of 1
@@ -49,11 +50,12 @@ class HostFunction:
         return self._jac is not None and self.eps == DOUBLE
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._slopes(x)[0]
+        return self._slopes(x).slope
 
     def jacobian_error(self, x: np.ndarray) -> np.ndarray:
         """What differences are expected to miss, if f is smooth on the scale of x."""
-        return self._slopes(x)[1]
+        found = self._slopes(x)
+        return found.rounding + DOUBLE ** (1 / 3) * self._steps(x, 1 / 3) * np.abs(found.curvature)
 
     def products(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Each value's Hessian times v."""
@@ -64,32 +66,40 @@ class HostFunction:
         if self._jac is None and x.size <= MAX_FORMED:
             return self._hessians(x) @ v
         steps = self._steps(x, 1 / 3 if self._jac else 1 / 4)
-        return differences.along(lambda x: self._find_slopes(x)[0], self._box, x, v, steps)
+        return differences.along(lambda x: self._find_slopes(x).slope, self._box, x, v, steps)
 
-    def calibrate(self, x: np.ndarray, *, at_end: bool) -> tuple[bool, np.ndarray]:
-        """Fit the steps to f at x. Whether they changed, and the Jacobian's measured error.
+    def calibrate(
+        self, x: np.ndarray, *, at_end: bool, negligible: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fit the steps to f at x. Which of them changed, and the Jacobian's measured error.
 
-        On the way, steps follow variables that have shrunk. At the end, they may also grow.
+        On the way, steps follow variables that have shrunk. At the end they may also grow, and
+        shrink only if the slope's error could hide a fall in f that is not `negligible`.
         """
-        if self._jac is not None:
-            return False, np.zeros((self.size, x.size))
+        no_errors = np.zeros((self.size, x.size))
+        if self._jac is not None and (self._hessp is not None or x.size > MAX_FORMED):
+            return np.zeros(x.size, bool), no_errors
         fit = functools.partial(
             differences.parabola, self._evaluate, self._box, x, self.values(x), self.eps
         )
         steps = self._steps(x, 1 / 3)
-        enough = steps if at_end else self.eps ** (1 / 3) * np.abs(x)
-        most = LONGEST_STEP * np.maximum(np.abs(x), 1) if at_end else steps
+        enough = self.eps ** (1 / 3) * np.abs(x)
+        if at_end:
+            curvature = np.abs(self._slopes(x).curvature).max(axis=0, initial=0)
+            hidden = curvature * (DOUBLE ** (1 / 3) * steps) ** 2 / 2
+            enough = np.where(hidden > negligible, enough, steps)
+        most = LONGEST_STEP * np.maximum(np.abs(x), 1) if at_end and not self._jac else steps
         found = [
-            differences.best_step(functools.partial(fit, i), steps[i], enough[i], most[i])
+            best_step(functools.partial(fit, i), steps[i], enough[i], most[i])
             for i in range(x.size)
         ]
         factors, errors = map(np.array, zip(*found, strict=True))
-        if changed := bool(np.any(factors != 1)):
+        if np.any(changed := factors != 1):
             sizes = factors * self.sizes(x)
             self._typical = np.maximum(sizes, np.abs(x))
             self._shortening = sizes / self._typical
             self._forget()
-        return changed, errors.T
+        return changed, errors.T if self._jac is None else no_errors
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """The distances over which f is taken to change its shape."""
@@ -104,17 +114,17 @@ class HostFunction:
             self.eps = DOUBLE
         return value
 
-    def _find_slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _find_slopes(self, x: np.ndarray) -> Parabola:
+        zeros = np.zeros((self.size, 1))
         if self._jac is not None:
-            return self._jac(x), np.zeros(())
+            return Parabola(self._jac(x), zeros, zeros)
         value, eps, steps = self.values(x), self.eps, self._steps(x, 1 / 3)
         if not np.isfinite(value).all():
-            return np.full((self.size, x.size), np.nan), np.zeros(())
+            return Parabola(np.full((self.size, x.size), np.nan), zeros, zeros)
         fit = functools.partial(differences.parabola, self._evaluate, self._box, x, value, eps)
         found = Parabola(*np.transpose([fit(i, h) for i, h in enumerate(steps)], (1, 2, 0)))
-        if eps != self.eps:  # the first value was a round number
-            return self._find_slopes(x)
-        return found.slope, found.rounding + DOUBLE ** (1 / 3) * steps * np.abs(found.curvature)
+        # The precision changes if the first value was a round number.
+        return found if eps == self.eps else self._find_slopes(x)
 
     def _find_hessians(self, x: np.ndarray) -> np.ndarray:
         return differences.hessians(self._evaluate, self._box, x, self._steps(x, 1 / 4), self.eps)

@@ -33,17 +33,21 @@ class Run:
         for _ in range(MAX_ROUNDS):
             end = serve(program, inputs, self._answer)
             is_exact = all(f.is_exact for f in self._functions)
-            if is_exact or end.status not in (Status.CONVERGED, Status.STALLED):
+            if end.status != Status.STALLED and (is_exact or not end.success):
                 return end
-            found = [f.calibrate(end.x, at_end=True) for f in self._functions]
+            negligible = LOOSEST_ERROR * abs(end.fun) + self._objective.eps * abs(first_value)
+            found = [self._objective.calibrate(end.x, at_end=True, negligible=negligible)]
+            found += [f.calibrate(end.x, at_end=True) for f in self._constraints]
             changes, errors = zip(*found, strict=True)
-            if end.success and not any(changes):
+            # The last iteration may have refitted the steps too, after its gradient was taken.
+            is_stale = np.any(changes, axis=0) | (self._gradient(end.x)[0] != end.jac)
+            if not is_stale.any() and (end.success or is_exact):
                 break
-            has_stalled |= not end.success
+            has_stalled |= not (end.success or is_exact)
             allowed = _at_rest(self._objective, end.x) if has_stalled else 0
             self._noise = np.nan_to_num(np.maximum(2 * errors[0][0], allowed))
             inputs = inputs._replace(x0=end.x, maxiter=np.int32(first.maxiter - self.nit))
-        is_rough = np.isnan(np.concatenate(errors)).any(axis=0)
+        is_rough = np.isnan(np.concatenate(errors)).any(axis=0) | is_stale
         if first.gtol is None and np.any(is_rough & self._slopes_on(first, first_value, end)):
             # Differences across a kink show a huge curvature, which would excuse any gradient.
             return dataclasses.replace(end, status=np.int32(Status.STALLED))
@@ -51,7 +55,7 @@ class Run:
 
     def _slopes_on(self, first: Inputs, first_value: float, end: Result) -> np.ndarray:
         """Where the Lagrangian, at its present slope, would fall far over the variable's size."""
-        gradient, negligible = end.jac, self._objective.eps
+        gradient, negligible = self._gradient(end.x)[0], self._objective.eps
         if end.multipliers is not None:  # they are less precise than x
             jacobian = np.concatenate([f.jacobian(end.x) for f in self._constraints])
             gradient, negligible = gradient + np.hstack(end.multipliers) @ jacobian, negligible**0.5
@@ -61,6 +65,11 @@ class Run:
         falls = slopes * np.maximum(np.abs(end.x), np.abs(first.x0))
         return is_free & (falls > LOOSEST_ERROR * abs(end.fun) + negligible * abs(first_value))
 
+    def _gradient(self, x: np.ndarray) -> np.ndarray:
+        """A slope that is within its own error gives no reason to move."""
+        gradient, error = self._objective.jacobian(x), self._objective.jacobian_error(x)
+        return np.where(np.abs(gradient) < error + self._noise, 0, gradient)
+
     def _answer(self, question: tuple[str, str], x: np.ndarray, *arrays: np.ndarray) -> Any:
         kind, name = question
         if kind == "stops":
@@ -68,9 +77,7 @@ class Run:
         if not np.isfinite(x).all():
             return np.nan
         if (kind, name) == ("jacobian", "objective"):
-            # A slope that is within its own error gives no reason to move.
-            gradient, error = self._objective.jacobian(x), self._objective.jacobian_error(x)
-            return np.where(np.abs(gradient) < error + self._noise, 0, gradient)
+            return self._gradient(x)
         functions = [self._objective] if name == "objective" else self._constraints
         return np.concatenate([getattr(f, kind)(x, *arrays) for f in functions])
 

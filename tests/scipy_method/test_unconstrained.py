@@ -77,12 +77,59 @@ def in_float32(x):
         (lambda x: np.sum(x - 1e-5 * np.log(x)) if min(x) > 0 else np.nan, [1, 2], 1e-5, 1e-10),
         (lambda x: rosen(x) + 1e-10 * np.sin(1e13 * x[0] + 3e12 * x[1]), START, 1, 1e-4),
         (in_float32, START, 1, 2e-3),
+        (lambda x: round(np.sum(np.cosh(x - [1.5, -2])), 4), [0, 0], [1.5, 2], 0.05),
+        (lambda x: np.sum((x - 2) ** 2) if x[0] >= 0 else np.inf, [0, 1], 2, 1e-8),
     ],
 )
 def test_differences_end_in_a_true_success(fun, x0, solution, error):
     result = minimize(fun, x0)
     assert result.success
     np.testing.assert_allclose(np.abs(result.x), solution, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize(
+    ("start", "width"), [(2459000, 0.1), (1.7e9, 60), (6563, 0.003), (0, 1e-7), (0, 1e-11)]
+)
+def test_a_feature_far_narrower_than_the_first_step_is_found(start, width, has_jac):
+    def offsets(x):
+        return (x - [1, start]) / [1, width] - [0, 0.5]
+
+    def well(x):
+        return -np.exp(-offsets(x) @ offsets(x))
+
+    def gradient(x):
+        return -2 * well(x) * offsets(x) / [1, width]
+
+    result = minimize(well, [1, start], jac=gradient if has_jac else None)
+    assert result.success
+    np.testing.assert_allclose(offsets(result.x), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "least"),
+    [
+        (lambda x: np.sum((x / [1, 1e-11] - 1) ** 2), [0, 0], 0),
+        (lambda x: 1e4 + (x[0] * x[1] - 1) ** 2, [2, 3], 1e4),
+        (lambda x: np.sum(np.maximum([1.7, 1.4] - x, 0) ** 2), START, 0),
+    ],
+    ids=["tiny variable", "valley", "plateau"],
+)
+def test_differences_reach_the_least_value(fun, x0, least):
+    result = minimize(fun, x0)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-14, abs=1e-14)
+
+
+@pytest.mark.parametrize("outside", [1e10, np.inf])
+@pytest.mark.parametrize("tol", [None, pytest.param(1e-6, marks=pytest.mark.slow)])
+def test_a_jump_on_the_way_down_is_no_success(outside, tol):
+    def walled(x):
+        return np.sum((x - 2) ** 2) if x[0] + 2 * x[1] < 2 else outside
+
+    result = minimize(walled, [-1, 1], tol=tol, options={"maxiter": 200})
+    assert result.status in (Status.STALLED, Status.MAXITER)
+    assert result.fun == walled(result.x) < 10
 
 
 @pytest.mark.parametrize(
@@ -182,6 +229,8 @@ def test_an_exception_comes_out_as_itself_and_ends_the_run(name):
     [
         ({"fun": lambda x: x}, "`fun` must return one real number"),
         ({"fun": lambda x: None}, "`fun` must return one real number"),
+        ({"fun": lambda x: (rosen(x), rosen_der(x))}, "pass `jac=True`"),
+        ({"jac": True}, "With `jac=True`, `fun` must return the value and the gradient"),
         ({"jac": lambda x: np.ones(3)}, "`jac` must return"),
         ({"jac": rosen_der, "hess": lambda x: np.eye(3)}, "`hess` must have shape"),
         ({"bounds": [(0, 1)] * 3}, "for each of the 2 variables"),

@@ -1,0 +1,82 @@
+"""The step for one variable's differences: one at which f is a parabola."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from jmfrtr._scipy.differences import AGREEMENT, RUNG, Parabola
+
+LOWEST_RUNG = -20
+
+
+class _Ladder:
+    """Parabolas through f, the one on rung k with a step of h·RUNGᵏ."""
+
+    def __init__(self, fit: Callable[[float], Parabola], h: float) -> None:
+        self._h, self.at = h, functools.cache(lambda k: fit(self.step(k)))
+
+    def step(self, k: int) -> float:
+        return self._h * RUNG**k
+
+    def bend(self, k: int) -> np.ndarray:
+        """The change in the slope over one step."""
+        return self.step(k) * np.abs(self.at(k).curvature)
+
+    def error(self, k: int) -> np.ndarray:
+        return np.abs(self.at(k).slope - self.at(k - 1).slope) + self.at(k).rounding
+
+    def misfit(self, k: int) -> np.ndarray:
+        change = np.abs(self.at(k).curvature - self.at(k - 1).curvature)
+        return self.error(k) + self.step(k - 2) * change
+
+    def agrees(self, k: int) -> bool:
+        """With the next shorter one."""
+        return bool(np.all(self.misfit(k) < AGREEMENT * self.bend(k)))
+
+    def could_agree(self, k: int) -> bool:
+        return self.at(k).shows_curvature(self.step(k))
+
+    def finds_lower_value(self, k: int) -> bool:
+        return bool(np.any(np.abs(self.at(k).slope) > self.bend(k) + self.at(k).rounding))
+
+    def finds_change(self, k: int) -> bool:
+        return bool(self.at(k).slope.any() or self.at(k).curvature.any())
+
+
+def best_step(
+    fit: Callable[[float], Parabola], h: float, enough: float, most: float
+) -> tuple[float, np.ndarray]:
+    """The factor on h at which a parabola agrees with a shorter one, and the error of its slope.
+
+    Of the steps that agree, it prefers the shortest above `enough`. If none does, as at a kink,
+    or f jumps within the reach of second differences, the error is NaN.
+    """
+    ladder = _Ladder(fit, h)
+
+    def shorter_is_better(k: int) -> bool:
+        if ladder.agrees(k):
+            return ladder.step(k - 1) >= enough and ladder.agrees(k - 1)
+        return 2 * ladder.misfit(k - 1).sum() < ladder.misfit(k).sum()
+
+    k = 0
+    while k > LOWEST_RUNG and shorter_is_better(k):
+        k -= 1
+    if not ladder.agrees(k):
+        k = _best_of_all(ladder, k, most)
+    is_smooth = ladder.agrees(k) and np.all(ladder.bend(k + 2) < 2 * RUNG**2 * ladder.bend(k))
+    return RUNG**k, ladder.error(k) * (1 if is_smooth else np.nan)
+
+
+def _best_of_all(ladder: _Ladder, k: int, most: float) -> int:
+    """Noise makes the misfit erratic, and a narrow feature makes it rise before it falls."""
+    longer = list(itertools.takewhile(lambda j: ladder.step(j) <= most, itertools.count(k + 1)))
+    shorter = itertools.takewhile(ladder.could_agree, range(k, LOWEST_RUNG, -1))
+    for j in itertools.chain(longer, shorter):
+        if ladder.agrees(j):
+            return j
+    choices = [*reversed(longer), k]
+    if any(map(ladder.finds_lower_value, choices)):  # then equal values mean that f has few digits
+        choices = list(filter(ladder.finds_change, choices))
+    return min(choices, key=lambda j: ladder.misfit(j).sum())
