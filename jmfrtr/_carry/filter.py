@@ -29,6 +29,8 @@ def accepts(filter_: Filter, gradient: Array, method: Method) -> Array:
     """(2.5): against every entry, some component is smaller by a margin."""
     gamma = jnp.minimum(method.filter_margin, 0.5 / math.sqrt(gradient.size))
     margin = gamma * jnp.where(method.margin_per_entry, filter_.norms, filter_.least_norm)
+    # A margin that underflows would let the same gradient pass for ever.
+    margin = jnp.maximum(margin, jnp.finfo(margin.dtype).tiny)
     best_gain = jnp.max(filter_.entries - jnp.abs(gradient)[None], axis=1)
     return jnp.all(~filter_.used | (best_gain >= margin)) & (method.filter_capacity > 0)
 

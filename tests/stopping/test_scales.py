@@ -115,6 +115,19 @@ def test_the_plateau_of_a_hinge_is_a_minimizer(dtype):
 
 @pytest.mark.slow
 @both_precisions
+def test_separable_classes_end_the_run_where_the_loss_underflows(dtype):
+    def f(w, rows):
+        return jnp.mean(jax.nn.softplus(-rows @ w))
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        rows, start = rng.normal(size=(60, 12)).astype(dtype), rng.normal(size=12).astype(dtype)
+        rows *= np.sign(rows.sum(1, keepdims=True))
+        assert jmfrtr.minimize(f, start, rows).status == Status.UNBOUNDED
+
+
+@pytest.mark.slow
+@both_precisions
 def test_a_weak_penalty_ends_the_tail(dtype):
     def f(w, rows):
         return jnp.sum(jax.nn.softplus(-rows @ w)) + 1e-5 * w @ w
