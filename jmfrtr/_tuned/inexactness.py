@@ -39,7 +39,9 @@ def _secant_target(problem: Problem, state: State) -> Array:
     target = epsilon(first) ** 0.25 * first if problem.gtol is None else problem.gtol
     goes_on = state.is_in(Phase.TRIAL) & state.info.accepted & holds_secant_memory(state.workspace)
     in_own_units = jnp.any(state.scale != 1)
-    return jnp.where((state.is_in(Phase.START) | goes_on) & ~in_own_units, target, jnp.inf)
+    # After the last iteration, the lower points that they found would be thrown away.
+    walks = (state.is_in(Phase.START) | goes_on) & ~in_own_units & (state.nit < problem.maxiter)
+    return jnp.where(walks, target, jnp.inf)
 
 
 def _worth_of_inexactness(state: State) -> float:

@@ -149,3 +149,19 @@ def test_nfev_counts_every_evaluation():
     result = jmfrtr.minimize(f, np.zeros(3), gtol=1e-6)
     jax.effects_barrier()
     assert len(calls) == result.nfev == result.njev > 5 * result.nit
+
+
+@pytest.mark.slow
+def test_a_run_that_is_cut_short_returns_the_lowest_point_that_it_evaluated():
+    values = []
+
+    def f(x):
+        jax.debug.callback(values.append, value := rosenbrock(x))
+        return value
+
+    for maxiter in 0, 1:
+        values.clear()
+        result = jmfrtr.minimize(f, np.linspace(-2, 2, 10), maxiter=maxiter)
+        jax.effects_barrier()
+        assert result.status == jmfrtr.Status.MAXITER
+        assert result.fun == min(values)
