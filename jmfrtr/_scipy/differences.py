@@ -29,10 +29,15 @@ class Parabola(NamedTuple):
     slope: np.ndarray
     curvature: np.ndarray
     rounding: np.ndarray  # what the slope may lose to rounding in the values
+    step: np.ndarray  # shorter than was asked for, if the box or the domain is narrow
 
-    def shows_curvature(self, h: float) -> bool:
-        """Whether its step h is long enough for that to stand out from rounding."""
-        return bool(np.all(self.rounding < AGREEMENT * h * np.abs(self.curvature)))
+    @property
+    def bend(self) -> np.ndarray:
+        """The change in the slope over one step."""
+        return self.step * np.abs(self.curvature)
+
+    def shows_curvature(self) -> bool:
+        return bool(np.all(self.rounding < AGREEMENT * self.bend))
 
 
 def parabola(
@@ -51,16 +56,16 @@ def parabola(
         ends[:, i] = [min(max(here + offset, lower), upper) for offset in offsets]
         a, b = ends[:, i] - here
         if a == 0 or b == 0 or a == b:
-            return Parabola(*np.zeros((3, value.size)))
+            return Parabola(*np.zeros((4, value.size)))
         at_a, at_b = f(ends[0]), f(ends[1])
         with np.errstate(all="ignore"):
             to_a, to_b = (at_a - value) / a, (at_b - value) / b
             bend = (to_a - to_b) / (a - b)
             rounding = eps * (np.abs(at_a) + np.abs(at_b)) / abs(a) * (1 if a * b < 0 else 4)
-            return Parabola(to_a - a * bend, 2 * bend, rounding)
+            return Parabola(to_a - a * bend, 2 * bend, rounding, np.full(value.size, abs(a)))
 
     found, short = _in_domain(fitted, h)
-    if short == h or found.shows_curvature(short):
+    if short == h or found.shows_curvature():
         return found
     # So near the edge of the domain, a step that fits on both sides shows only rounding.
     sides = (fitted(h, *side) for side in ((here, upper), (lower, here)) if side != (here, here))

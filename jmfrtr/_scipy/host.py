@@ -11,6 +11,7 @@ from jmfrtr._scipy.differences import Box, Function, Parabola
 from jmfrtr._scipy.step_search import best_step
 
 MAX_FORMED = 64  # variables; beyond, a Hessian takes more values than a point's products would
+MAX_FITTED = 32  # variables whose steps are fitted at once, where the gradient is given
 LONGEST_STEP = 0.01  # of a variable, or of 1
 SINGLE, DOUBLE = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 
@@ -55,7 +56,7 @@ class HostFunction:
     def jacobian_error(self, x: np.ndarray) -> np.ndarray:
         """What differences are expected to miss, if f is smooth on the scale of x."""
         found = self._slopes(x)
-        return found.rounding + DOUBLE ** (1 / 3) * self._steps(x, 1 / 3) * np.abs(found.curvature)
+        return found.rounding + DOUBLE ** (1 / 3) * found.bend
 
     def products(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Each value's Hessian times v."""
@@ -76,9 +77,6 @@ class HostFunction:
         On the way, steps follow variables that have shrunk. At the end they may also grow, and
         shrink only if the slope's error could hide a fall in f that is not `negligible`.
         """
-        no_errors = np.zeros((self.size, x.size))
-        if self._jac is not None and (self._hessp is not None or x.size > MAX_FORMED):
-            return np.zeros(x.size, bool), no_errors
         fit = functools.partial(
             differences.parabola, self._evaluate, self._box, x, self.values(x), self.eps
         )
@@ -89,17 +87,23 @@ class HostFunction:
             hidden = curvature * (DOUBLE ** (1 / 3) * steps) ** 2 / 2
             enough = np.where(hidden > negligible, enough, steps)
         most = LONGEST_STEP * np.maximum(np.abs(x), 1) if at_end and not self._jac else steps
-        found = [
-            best_step(functools.partial(fit, i), steps[i], enough[i], most[i])
-            for i in range(x.size)
-        ]
-        factors, errors = map(np.array, zip(*found, strict=True))
+        factors, errors = np.ones_like(x), np.zeros((self.size, x.size))
+        for i in self._worth_fitting(x):
+            along = functools.partial(fit, i)
+            factors[i], errors[:, i] = best_step(along, steps[i], enough[i], most[i])
         if np.any(changed := factors != 1):
             sizes = factors * self.sizes(x)
             self._typical = np.maximum(sizes, np.abs(x))
             self._shortening = sizes / self._typical
             self._forget()
-        return changed, errors.T if self._jac is None else no_errors
+        return changed, errors if self._jac is None else np.zeros_like(errors)
+
+    def _worth_fitting(self, x: np.ndarray) -> list[int]:
+        """Which variables. With `jac`, steps serve only the Hessian, and the steepest must do."""
+        if self._jac is None:
+            return list(range(x.size))
+        falls = np.abs(self.jacobian(x)).sum(axis=0) * self.sizes(x)
+        return np.argsort(-falls)[: 0 if self._hessp else MAX_FITTED].tolist()
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """The distances over which f is taken to change its shape."""
@@ -117,10 +121,10 @@ class HostFunction:
     def _find_slopes(self, x: np.ndarray) -> Parabola:
         zeros = np.zeros((self.size, 1))
         if self._jac is not None:
-            return Parabola(self._jac(x), zeros, zeros)
+            return Parabola(self._jac(x), zeros, zeros, zeros)
         value, eps, steps = self.values(x), self.eps, self._steps(x, 1 / 3)
         if not np.isfinite(value).all():
-            return Parabola(np.full((self.size, x.size), np.nan), zeros, zeros)
+            return Parabola(np.full((self.size, x.size), np.nan), zeros, zeros, zeros)
         fit = functools.partial(differences.parabola, self._evaluate, self._box, x, value, eps)
         found = Parabola(*np.transpose([fit(i, h) for i, h in enumerate(steps)], (1, 2, 0)))
         # The precision changes if the first value was a round number.

@@ -32,8 +32,10 @@ class Run:
         first_value, has_stalled = self._objective.values(first.x0)[0], False
         for _ in range(MAX_ROUNDS):
             end = serve(program, inputs, self._answer)
+            if end.status not in (Status.CONVERGED, Status.STALLED):
+                return end
             is_exact = all(f.is_exact for f in self._functions)
-            if end.status != Status.STALLED and (is_exact or not end.success):
+            if end.success and is_exact and not self._slopes_on(first, first_value, end).any():
                 return end
             negligible = LOOSEST_ERROR * abs(end.fun) + self._objective.eps * abs(first_value)
             found = [self._objective.calibrate(end.x, at_end=True, negligible=negligible)]
@@ -48,13 +50,15 @@ class Run:
             self._noise = np.nan_to_num(np.maximum(2 * errors[0][0], allowed))
             inputs = inputs._replace(x0=end.x, maxiter=np.int32(first.maxiter - self.nit))
         is_rough = np.isnan(np.concatenate(errors)).any(axis=0) | is_stale
-        if first.gtol is None and np.any(is_rough & self._slopes_on(first, first_value, end)):
+        if np.any(is_rough & self._slopes_on(first, first_value, end)):
             # Differences across a kink show a huge curvature, which would excuse any gradient.
             return dataclasses.replace(end, status=np.int32(Status.STALLED))
         return end
 
     def _slopes_on(self, first: Inputs, first_value: float, end: Result) -> np.ndarray:
         """Where the Lagrangian, at its present slope, would fall far over the variable's size."""
+        if first.gtol is not None:  # then the user has said what slope is too much
+            return np.zeros(end.x.size, bool)
         gradient, negligible = self._gradient(end.x)[0], self._objective.eps
         if end.multipliers is not None:  # they are less precise than x
             jacobian = np.concatenate([f.jacobian(end.x) for f in self._constraints])
@@ -62,7 +66,8 @@ class Run:
         lower, upper = first.bounds or (-np.inf, np.inf)
         is_free = np.where(gradient > 0, end.x > lower, end.x < upper)
         slopes = np.abs(gradient) - LOOSEST_ERROR * np.abs(end.jac)
-        falls = slopes * np.maximum(np.abs(end.x), np.abs(first.x0))
+        start = np.where(first.x0 == 0, np.minimum(self._objective.sizes(end.x), 1), first.x0)
+        falls = slopes * np.maximum(np.abs(end.x), np.abs(start))
         return is_free & (falls > LOOSEST_ERROR * abs(end.fun) + negligible * abs(first_value))
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:

@@ -20,9 +20,10 @@ class _Ladder:
     def step(self, k: int) -> float:
         return self._h * RUNG**k
 
-    def bend(self, k: int) -> np.ndarray:
-        """The change in the slope over one step."""
-        return self.step(k) * np.abs(self.at(k).curvature)
+    def is_cramped(self, k: int) -> bool:
+        """Whether the step had to be shortened, which may make it the next rung's."""
+        taken = self.at(k).step
+        return bool(np.any((taken > 0) & (4 * taken < self.step(k))))
 
     def error(self, k: int) -> np.ndarray:
         return np.abs(self.at(k).slope - self.at(k - 1).slope) + self.at(k).rounding
@@ -33,13 +34,14 @@ class _Ladder:
 
     def agrees(self, k: int) -> bool:
         """With the next shorter one."""
-        return bool(np.all(self.misfit(k) < AGREEMENT * self.bend(k)))
+        return not self.is_cramped(k) and all(self.misfit(k) < AGREEMENT * self.at(k).bend)
 
-    def could_agree(self, k: int) -> bool:
-        return self.at(k).shows_curvature(self.step(k))
+    def steepens(self, k: int) -> bool:
+        """Two rungs up, which is as far as second differences reach."""
+        return not all(np.abs(self.at(k + 2).curvature) < 2 * np.abs(self.at(k).curvature))
 
     def finds_lower_value(self, k: int) -> bool:
-        return bool(np.any(np.abs(self.at(k).slope) > self.bend(k) + self.at(k).rounding))
+        return bool(np.any(np.abs(self.at(k).slope) > self.at(k).bend + self.at(k).rounding))
 
     def finds_change(self, k: int) -> bool:
         return bool(self.at(k).slope.any() or self.at(k).curvature.any())
@@ -58,25 +60,27 @@ def best_step(
     def shorter_is_better(k: int) -> bool:
         if ladder.agrees(k):
             return ladder.step(k - 1) >= enough and ladder.agrees(k - 1)
-        return 2 * ladder.misfit(k - 1).sum() < ladder.misfit(k).sum()
+        return ladder.is_cramped(k) or 2 * ladder.misfit(k - 1).sum() < ladder.misfit(k).sum()
 
     k = 0
     while k > LOWEST_RUNG and shorter_is_better(k):
         k -= 1
     if not ladder.agrees(k):
         k = _best_of_all(ladder, k, most)
-    is_smooth = ladder.agrees(k) and np.all(ladder.bend(k + 2) < 2 * RUNG**2 * ladder.bend(k))
+    is_smooth = ladder.agrees(k) and not ladder.steepens(k)
     return RUNG**k, ladder.error(k) * (1 if is_smooth else np.nan)
 
 
 def _best_of_all(ladder: _Ladder, k: int, most: float) -> int:
     """Noise makes the misfit erratic, and a narrow feature makes it rise before it falls."""
     longer = list(itertools.takewhile(lambda j: ladder.step(j) <= most, itertools.count(k + 1)))
-    shorter = itertools.takewhile(ladder.could_agree, range(k, LOWEST_RUNG, -1))
+    shorter = itertools.takewhile(
+        lambda j: ladder.at(j).shows_curvature(), range(k, LOWEST_RUNG, -1)
+    )
     for j in itertools.chain(longer, shorter):
         if ladder.agrees(j):
             return j
-    choices = [*reversed(longer), k]
+    choices = [*itertools.filterfalse(ladder.is_cramped, reversed(longer)), k]
     if any(map(ladder.finds_lower_value, choices)):  # then equal values mean that f has few digits
         choices = list(filter(ladder.finds_change, choices))
     return min(choices, key=lambda j: ladder.misfit(j).sum())

@@ -106,6 +106,35 @@ def test_a_feature_far_narrower_than_the_first_step_is_found(start, width, has_j
     np.testing.assert_allclose(offsets(result.x), 0, atol=1e-5)
 
 
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize("rate", [2e7, 2e8, 1e10])
+def test_a_first_step_that_overflows_is_no_success(rate, has_jac):
+    def fun(x):
+        with np.errstate(over="ignore"):
+            return np.sum(np.exp(rate * x) - 2 * rate * x)
+
+    def gradient(x):
+        with np.errstate(over="ignore"):
+            return rate * (np.exp(rate * x) - 2)
+
+    result = minimize(fun, [0, 0], jac=gradient if has_jac else None)
+    assert result.success
+    np.testing.assert_allclose(rate * result.x, np.log(2), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bounds", [None, pytest.param([(-1e-9, 1e-9)] * 2, marks=pytest.mark.slow)]
+)
+def test_a_domain_narrower_than_the_first_step(bounds):
+    def fun(x):
+        with np.errstate(all="ignore"):
+            return -np.sum(3 * np.log1p(0.9e9 * x) + np.log1p(-0.9e9 * x))
+
+    result = minimize(fun, [0, 0], bounds=bounds)
+    assert result.success
+    np.testing.assert_allclose(0.9e9 * result.x, 0.5, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("fun", "x0", "least"),
     [
