@@ -87,10 +87,11 @@ class HostFunction:
             hidden = curvature * (DOUBLE ** (1 / 3) * steps) ** 2 / 2
             enough = np.where(hidden > negligible, enough, steps)
         most = LONGEST_STEP * np.maximum(np.abs(x), 1) if at_end and not self._jac else steps
+        reach = self.eps ** (1 / 4 - 1 / 3)
         factors, errors = np.ones_like(x), np.zeros((self.size, x.size))
         for i in self._worth_fitting(x):
             along = functools.partial(fit, i)
-            factors[i], errors[:, i] = best_step(along, steps[i], enough[i], most[i])
+            factors[i], errors[:, i] = best_step(along, steps[i], enough[i], most[i], reach)
         if np.any(changed := factors != 1):
             sizes = factors * self.sizes(x)
             self._typical = np.maximum(sizes, np.abs(x))

@@ -36,10 +36,6 @@ class _Ladder:
         """With the next shorter one."""
         return not self.is_cramped(k) and all(self.misfit(k) < AGREEMENT * self.at(k).bend)
 
-    def steepens(self, k: int) -> bool:
-        """Two rungs up, which is as far as second differences reach."""
-        return not all(np.abs(self.at(k + 2).curvature) < 2 * np.abs(self.at(k).curvature))
-
     def finds_lower_value(self, k: int) -> bool:
         return bool(np.any(np.abs(self.at(k).slope) > self.at(k).bend + self.at(k).rounding))
 
@@ -48,12 +44,12 @@ class _Ladder:
 
 
 def best_step(
-    fit: Callable[[float], Parabola], h: float, enough: float, most: float
+    fit: Callable[[float], Parabola], h: float, enough: float, most: float, reach: float
 ) -> tuple[float, np.ndarray]:
     """The factor on h at which a parabola agrees with a shorter one, and the error of its slope.
 
     Of the steps that agree, it prefers the shortest above `enough`. If none does, as at a kink,
-    or f jumps within the reach of second differences, the error is NaN.
+    or f jumps within `reach` steps, where second differences go, the error is NaN.
     """
     ladder = _Ladder(fit, h)
 
@@ -67,7 +63,8 @@ def best_step(
         k -= 1
     if not ladder.agrees(k):
         k = _best_of_all(ladder, k, most)
-    is_smooth = ladder.agrees(k) and not ladder.steepens(k)
+    near, far = ladder.at(k), reach * ladder.step(k)
+    is_smooth = ladder.agrees(k) and all(abs(fit(far).curvature) < 2 * abs(near.curvature))
     return RUNG**k, ladder.error(k) * (1 if is_smooth else np.nan)
 
 
