@@ -60,9 +60,9 @@ def parabola(
         at_a, at_b = f(ends[0]), f(ends[1])
         with np.errstate(all="ignore"):
             to_a, to_b = (at_a - value) / a, (at_b - value) / b
-            bend = (to_a - to_b) / (a - b)
+            second = (to_a - to_b) / (a - b)
             rounding = eps * (np.abs(at_a) + np.abs(at_b)) / abs(a) * (1 if a * b < 0 else 4)
-            return Parabola(to_a - a * bend, 2 * bend, rounding, np.full(value.size, abs(a)))
+            return Parabola(to_a - a * second, 2 * second, rounding, np.full(value.size, abs(a)))
 
     found, short = _in_domain(fitted, h)
     if short == h or found.shows_curvature():

@@ -14,6 +14,7 @@ MAX_FORMED = 64  # variables; beyond, a Hessian takes more values than a point's
 MAX_FITTED = 32  # variables whose steps are fitted at once, where the gradient is given
 LONGEST_STEP = 0.01  # of a variable, or of 1
 SINGLE, DOUBLE = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
+TRUNCATION = DOUBLE ** (1 / 3)  # the error of a slope, as a share of its change over one step
 
 
 def remembering(function: Callable[[np.ndarray], Any], points: int = 2) -> Any:
@@ -56,7 +57,7 @@ class HostFunction:
     def jacobian_error(self, x: np.ndarray) -> np.ndarray:
         """What differences are expected to miss, if f is smooth on the scale of x."""
         found = self._slopes(x)
-        return found.rounding + DOUBLE ** (1 / 3) * found.bend
+        return found.rounding + TRUNCATION * found.bend
 
     def products(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Each value's Hessian times v."""
@@ -84,7 +85,7 @@ class HostFunction:
         enough = self.eps ** (1 / 3) * np.abs(x)
         if at_end:
             curvature = np.abs(self._slopes(x).curvature).max(axis=0, initial=0)
-            hidden = curvature * (DOUBLE ** (1 / 3) * steps) ** 2 / 2
+            hidden = curvature * (TRUNCATION * steps) ** 2 / 2
             enough = np.where(hidden > negligible, enough, steps)
         most = LONGEST_STEP * np.maximum(np.abs(x), 1) if at_end and not self._jac else steps
         reach = self.eps ** (1 / 4 - 1 / 3)

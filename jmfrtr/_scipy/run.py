@@ -37,7 +37,7 @@ class Run:
             is_exact = all(f.is_exact for f in self._functions)
             if end.success and is_exact and not self._slopes_on(first, first_value, end).any():
                 return end
-            negligible = LOOSEST_ERROR * abs(end.fun) + self._objective.eps * abs(first_value)
+            negligible = _negligible_fall(first_value, end, self._objective.eps)
             found = [self._objective.calibrate(end.x, at_end=True, negligible=negligible)]
             found += [f.calibrate(end.x, at_end=True) for f in self._constraints]
             changes, errors = zip(*found, strict=True)
@@ -59,16 +59,16 @@ class Run:
         """Where the Lagrangian, at its present slope, would fall far over the variable's size."""
         if first.gtol is not None:  # then the user has said what slope is too much
             return np.zeros(end.x.size, bool)
-        gradient, negligible = self._gradient(end.x)[0], self._objective.eps
+        gradient, precision = self._gradient(end.x)[0], self._objective.eps
         if end.multipliers is not None:  # they are less precise than x
             jacobian = np.concatenate([f.jacobian(end.x) for f in self._constraints])
-            gradient, negligible = gradient + np.hstack(end.multipliers) @ jacobian, negligible**0.5
+            gradient, precision = gradient + np.hstack(end.multipliers) @ jacobian, precision**0.5
         lower, upper = first.bounds or (-np.inf, np.inf)
         is_free = np.where(gradient > 0, end.x > lower, end.x < upper)
         slopes = np.abs(gradient) - LOOSEST_ERROR * np.abs(end.jac)
         start = np.where(first.x0 == 0, np.minimum(self._objective.sizes(end.x), 1), first.x0)
         falls = slopes * np.maximum(np.abs(end.x), np.abs(start))
-        return is_free & (falls > LOOSEST_ERROR * abs(end.fun) + negligible * abs(first_value))
+        return is_free & (falls > _negligible_fall(first_value, end, precision))
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         """A slope that is within its own error gives no reason to move."""
@@ -96,6 +96,10 @@ class Run:
             for f in self._functions:
                 f.calibrate(x, at_end=False)
         return False
+
+
+def _negligible_fall(first_value: float, end: Result, precision: float) -> float:
+    return float(LOOSEST_ERROR * abs(end.fun) + precision * abs(first_value))
 
 
 def _at_rest(f: HostFunction, x: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 The files in tests/stored come from running this file with that release first on the path.
 """
 
-import re
 from pathlib import Path
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import pytest
 from flax import nnx
 
 import jmfrtr
+from tests.test_docs import EXAMPLES
 
 ROOT = Path(__file__).parents[2]
 ROWS = np.array([[1.0, 2], [3, -1], [0.5, 0], [-2, 1]])
@@ -60,9 +60,10 @@ def advance(f, run, steps):
 
 def migration():
     """As the manual gives it."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text(), re.S)
     names = {"jax": jax, "jnp": jnp}
-    exec(next(block for block in blocks if "def as_in_first_release" in block), names)
+    exec(
+        next(block for block in EXAMPLES["models.md"] if "def as_in_first_release" in block), names
+    )
     return names["as_in_first_release"]
 
 
