@@ -59,8 +59,8 @@ def evaluate(task: Task, x: Array, penalty: Penalty, counts_f: Array, size: Arra
     gradient = jnp.where(counts_f, objective.gradient, 0) + pull
 
     def product(v: Array, w: Array) -> tuple[Array, Array]:
-        image, change = jnp.split(coupled.product(jnp.concatenate([v, w])), [x.size])
-        image = jnp.where(jnp.isfinite(image), image, 0)
+        both = coupled.product(jnp.concatenate([v, w]))
+        image, change = jnp.split(jnp.where(jnp.isfinite(both), both, 0), [x.size])
         return jnp.where(counts_f, objective.product(v), 0) + image, change
 
     iterate = Iterate(

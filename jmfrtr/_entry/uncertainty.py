@@ -11,10 +11,8 @@ from jmfrtr import _checks as checks
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._plumbing.vectors import largest
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.models import LINEARIZED_MODES
 from jmfrtr._problem.options import Options, as_args, with_bounds_for
 from jmfrtr._problem.problem import make_problem
-from jmfrtr._problem.singularities import without_singular_terms
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings
@@ -87,13 +85,14 @@ def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
     problem = make_problem(f, numbers, options)
     x = problem.layout.flatten(numbers)
     identity = jnp.eye(x.size, dtype=x.dtype)
-    model = problem.model(typical_size(largest(x)), x)
+    size = typical_size(largest(x))
+    model = problem.model(size, x)
     hessian = lax.map(model.product, identity)
     held = problem.held(x, model.gradient)
     free = ~held[:, None] & ~held[None]
-    if problem.box is not None and problem.mode in LINEARIZED_MODES:
+    if problem.box is not None:
         # An infinite curvature on a bound, as of x^1.5 at 0, spreads NaN through every product.
-        regular = without_singular_terms(model.product, x, problem.objective.constants)
+        regular = problem.regular_model(size, x).product
         hessian = jnp.where(jnp.any(held), lax.map(regular, identity), hessian)
     hessian = jnp.where(free, hessian, identity)
 

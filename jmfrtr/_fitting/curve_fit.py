@@ -24,6 +24,8 @@ from jmfrtr._plumbing.loops import in_blocks_under_vmap
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.objective import trace
 from jmfrtr._problem.options import Options, refuse_constraints
+from jmfrtr._problem.singularities import guarded
+from jmfrtr._problem.slopes import exact, keeping_zeros
 from jmfrtr._result import Result
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
@@ -197,7 +199,10 @@ def _uncertainty(
     is_free = jnp.broadcast_to(lower < upper, x.shape)
 
     def inverted() -> tuple[Array, Array, Array]:
-        columns = jacobian_columns(lambda x: linearized(layout.unflatten(x))[0][0], x)
+        # A fixed parameter may sit where its slope is not finite, which must spoil no other column.
+        scaling = exact if bounds is None else keeping_zeros
+        rows = guarded(lambda x: linearized(layout.unflatten(x))[0][0], scaling)
+        columns = jacobian_columns(rows, x)
         weights = linearized(params)[1]
         return invert(jnp.where(is_free[:, None], columns * weights[None], 0))
 

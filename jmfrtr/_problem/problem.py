@@ -1,5 +1,6 @@
 """Everything that stays fixed during a run, in terms of flat vectors."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from jmfrtr._problem.fills import without_stored_fills
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.objective import Traced, half_squared_norm, trace, trace_objective
 from jmfrtr._problem.options import Options
-from jmfrtr._problem.singularities import without_singular_terms
+from jmfrtr._problem.singularities import guarded, has_singular_terms
+from jmfrtr._problem.slopes import Scaling, dropping, exact
 from jmfrtr._result import MODES, Info
 from jmfrtr._tracing.variables import Layout
 
@@ -28,8 +30,10 @@ MAX_JACOBIAN = 2**25  # entries
 
 class Problem(NamedTuple):
     layout: Layout
-    objective: Traced
+    objective: Traced  # as it was given, with no guard on its slopes
     model: Callable[[Array, Array], Model]  # of the typical size of a variable, and x
+    regular_model: Callable[[Array, Array], Model]  # the same, with singular terms dropped from B
+    gradient: derivatives.Gradient  # in reverse mode, if f has one
     mode: str
     is_fit: bool  # f is half a sum of squares
     residuals: Traced | None  # of a Gauss-Newton model, if they have second derivatives
@@ -50,18 +54,23 @@ class Problem(NamedTuple):
 
     def fast_model(self, typical_size: Array, x: Array) -> Model:
         """The model, with its products made ready for many uses."""
-        build = functools.partial(self.model, typical_size)
+        is_linearized = self.mode in derivatives.LINEARIZED_MODES
+        build = functools.partial(self.regular_model if is_linearized else self.model, typical_size)
         model = without_stored_fills(build, x) if self.mode == "forward-over-reverse" else build(x)
-        if self.mode not in derivatives.LINEARIZED_MODES:
-            return model._replace(product=laid_out(model.product, x))
-        regular = functools.partial(without_singular_terms, like=x, data=self.objective.constants)
         if model.push is not None and self.forms_jacobian:
-            return model._replace(product=derivatives.with_formed_matrix(regular(model.push), x))
-        return model._replace(product=laid_out(regular(model.product), x))
+            return model._replace(product=derivatives.with_formed_matrix(model.push, x))
+        return model._replace(product=laid_out(model.product, x))
 
     def fast_gradient(self, like: Array) -> Callable[[Array], tuple[Array, Array]]:
         """x ↦ (f, g), made ready for many uses."""
-        return laid_out(lambda x: self.model(jnp.ones((), x.dtype), x)[:2], like)
+
+        def value_and_gradient(x: Array) -> tuple[Array, Array]:
+            if self.mode not in derivatives.EXACT_MODES[:2]:  # the others linearize no gradient
+                return self.model(jnp.ones((), x.dtype), x)[:2]
+            gradient, (value, _) = self.gradient(x)
+            return value, gradient
+
+        return laid_out(value_and_gradient, like)
 
     def feasible(self, x: Array) -> Array:
         """The nearest point at which f may be evaluated."""
@@ -111,7 +120,16 @@ def make_problem(
     if axes != varying_axes(x):
         x = vary(x, axes)
         function = trace_objective(f, x, layout, residuals)
-    objective = half_squared_norm(function) if residuals else function
+    is_singular = has_singular_terms(function, x)
+
+    def with_slopes(*scalings: Scaling) -> Traced:
+        def call(constants: list[Any], x: Array) -> Any:
+            return guarded(functools.partial(function.call, constants), *scalings)(x)
+
+        return dataclasses.replace(function, call=call) if is_singular else function
+
+    def as_objective(function: Traced) -> Traced:
+        return half_squared_norm(function) if residuals else function
 
     def flat_map(name: str) -> Traced | None:
         """The option `name`, a function (x, v), on vectors."""
@@ -122,19 +140,35 @@ def make_problem(
 
         return trace(mapped, x, x) if callable(given) else None
 
-    candidates = _candidate_models(objective, flat_map("hessian"), layout, box)
-    if residuals:
-        candidates = _gauss_newton_models(function) + candidates
-    mode, model = _choose(candidates, options.hessian, x)
+    product = flat_map("hessian")
+
+    def candidates(*scalings: Scaling) -> list[_Candidate]:
+        function = with_slopes(*scalings)
+        general = _candidate_models(as_objective(function), product, layout, box)
+        return _gauss_newton_models(function) + general if residuals else general
+
+    chosen = _choose(candidates(exact), options.hessian, x)
+    mode, model = candidates(exact)[chosen]
+
+    def regular_model(size: Array, x: Array) -> Model:
+        found = candidates(exact, dropping)[chosen][1](size, x)
+        if box is None or not is_singular:
+            return found
+        # On a bound, a run goes on where even a first derivative is not finite.
+        finite = candidates(dropping)[chosen][1](size, x)
+        return found._replace(product=finite.product, push=finite.push)
+
     is_curved = mode == "gauss-newton" and _has_second_derivative(function, x)
     callback = options.callback
     return Problem(
         layout=layout,
-        objective=objective,
+        objective=as_objective(function),
         model=model,
+        regular_model=regular_model,
+        gradient=derivatives.in_reverse(as_objective(with_slopes(exact))),
         mode=mode,
         is_fit=residuals,
-        residuals=function if is_curved else None,
+        residuals=with_slopes(exact, dropping) if is_curved else None,
         forms_jacobian=residuals and _is_worth_forming(function, x),
         precondition=flat_map("preconditioner"),
         box=box,
@@ -154,7 +188,7 @@ _Candidate = tuple[str, Callable[[Array, Array], Model]]
 def _candidate_models(
     objective: Traced, product: Traced | None, layout: Layout, box: Box | None
 ) -> list[_Candidate]:
-    def exact(mode: str) -> _Candidate:
+    def by_autodiff(mode: str) -> _Candidate:
         return mode, lambda size, x: derivatives.EXACT_MODELS[mode](objective, x)
 
     def approximate(gradient: derivatives.Gradient) -> _Candidate:
@@ -166,7 +200,7 @@ def _candidate_models(
         return "function" if product else "differences", model
 
     gradients = derivatives.in_reverse(objective), derivatives.in_forward(objective)
-    return [*map(exact, derivatives.EXACT_MODES), *map(approximate, gradients)]
+    return [*map(by_autodiff, derivatives.EXACT_MODES), *map(approximate, gradients)]
 
 
 def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:
@@ -188,13 +222,15 @@ def _is_worth_forming(residuals: Traced, x: Array) -> bool:
     return x.size <= MAX_FORMED and isinstance(count, int) and count * x.size <= MAX_JACOBIAN
 
 
-def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> _Candidate:
+def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> int:
+    """The position of the first candidate that was asked for and that f supports."""
     asked = "function" if callable(hessian) else hessian
-    candidates = [(mode, model) for mode, model in candidates if asked in ("auto", mode)]
+    allowed = [i for i, (mode, _) in enumerate(candidates) if asked in ("auto", mode)]
     size = jnp.ones((), x.dtype)
-    found = derivatives.first_supported((functools.partial(m, size) for _, m in candidates), x)
+    builders = (functools.partial(candidates[i][1], size) for i in allowed)
+    found = derivatives.first_supported(builders, x)
     if isinstance(found, int):
-        return candidates[found]
+        return allowed[found]
     if asked in derivatives.EXACT_MODES:
         cause = f"`f` does not support `hessian={asked!r}`. Leave `hessian` at 'auto'."
     elif derivatives.names_a_derivative(found):

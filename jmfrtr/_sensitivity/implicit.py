@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jmfrtr._carry.state import Point
 from jmfrtr._iteration.run import Outcome
@@ -22,9 +21,10 @@ from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.objective import Traced, frozen, trace
 from jmfrtr._problem.problem import Problem
+from jmfrtr._problem.singularities import guarded
+from jmfrtr._problem.slopes import is_zero, keeping_zeros, nan_unless
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
-from jmfrtr._sensitivity.exact_zeros import keeping_zeros, nan_unless, times
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
 from jmfrtr._sensitivity.polish import polished
 
@@ -48,16 +48,16 @@ def refusing_derivatives(compute: Callable[[], Tree]) -> Tree:
     """Call `compute`, for a result that is no solution: a derivative of zero would mislead."""
     traced = trace(lambda: in_few_kernels(compute))
     return traced.call(
-        [_guarded(a) if isinstance(a, jax.core.Tracer) else a for a in traced.constants]
+        [_without_derivative(a) if isinstance(a, jax.core.Tracer) else a for a in traced.constants]
     )
 
 
 @jax.custom_jvp
-def _guarded(array: Array) -> Array:
+def _without_derivative(array: Array) -> Array:
     return array
 
 
-@_guarded.defjvp
+@_without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "The steps of `Solver` and `optimizer` have no derivative. Differentiate `minimize`, or "
@@ -99,7 +99,7 @@ def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> A
         _, x, constants = primals
         of_moving, theta, theta_dot = _moving(call, constants, tangents[2])
         mode = _exact_mode(lambda x: of_moving(x, theta), x)
-        push = _gradient_tangent(of_moving, mode, x, theta)
+        push = _gradient_tangent(guarded(of_moving, keeping_zeros), mode, x, theta)
         return known(*primals), push(_instantiated(tangents[1], x), theta_dot)
 
     return known(gradient, x, objective.constants)
@@ -109,7 +109,7 @@ def _moving(
     objective: Callable[..., Any], constants: list[Any], tangents: list[Any]
 ) -> tuple[_Objective, list[Array], list[Array]]:
     """The objective as a function of θ, the constants that have a tangent; θ; and its tangent."""
-    moving = [i for i, tangent in enumerate(tangents) if not _is_zero(tangent)]
+    moving = [i for i, tangent in enumerate(tangents) if not is_zero(tangent)]
 
     def of_moving(x: Array, theta: list[Array]) -> tuple[Array, Any]:
         replaced = dict(zip(moving, theta, strict=True))
@@ -133,7 +133,7 @@ def _identity_with_rule(
         _, converged, constants, box, metric = primals
         of_moving, theta, theta_dot = _moving(objective, constants, tangents[2])
         box_dot = []
-        if not all(map(_is_zero, tangents[3] or ())):
+        if not all(map(is_zero, tangents[3] or ())):
             box_dot = [_instantiated(tangent, point.x) for tangent in tangents[3]]
         tangent_map = functools.partial(
             _tangent,
@@ -150,12 +150,8 @@ def _identity_with_rule(
     return solution
 
 
-def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
-
-
 def _instantiated(tangent: Any, like: Array) -> Array:
-    return jnp.zeros_like(like) if _is_zero(tangent) else tangent
+    return jnp.zeros_like(like) if is_zero(tangent) else tangent
 
 
 def _tangent(
@@ -173,6 +169,7 @@ def _tangent(
     held = jnp.zeros(point.x.shape, bool)
     if box is not None:
         held = box.binds(point.x, point.jac) | (box.touches(point.x) & ~jnp.isfinite(point.jac))
+    objective = guarded(objective, keeping_zeros, held=box is not None and not box_dot and held)
 
     def free(v: Array) -> Array:
         return v if box is None else jnp.where(held, 0, v)
@@ -182,7 +179,7 @@ def _tangent(
 
     def linearize(y: Array) -> tuple[Array, LinearMap]:
         model = derivatives.EXACT_MODELS[mode](lambda x: objective(x, theta), y)
-        return free(model.gradient), lambda v: free(keeping_zeros(model.product)(free(v)))
+        return free(model.gradient), lambda v: free(model.product(free(v)))
 
     def hessian_at(y: Array) -> LinearMap:
         return linearize(y if y is x else project(y))[1]
@@ -230,14 +227,14 @@ def _tangent(
     # The value's derivative needs no solve, since f is stationary in the free variables.
     fun_dot = _value_tangent(objective, mode, point.x, theta)(theta_dot)
     if box_dot:
-        fun_dot += jnp.sum(times(held_dot, point.jac)).astype(fun_dot.dtype)
+        fun_dot += jnp.sum(keeping_zeros(held_dot, point.jac)).astype(fun_dot.dtype)
     held_jac_dot = jnp.zeros_like(x)
     if box is not None:
         held_jac_dot = jnp.where(held, jac_dot(x_dot, theta_dot), 0)
     aux_dot = point.aux
     if jax.tree.leaves(point.aux):
         push = jax.linearize(lambda x, theta: objective(x, theta)[1], x, theta)[1]
-        aux_dot = keeping_zeros(push)(x_dot, theta_dot)
+        aux_dot = push(x_dot, theta_dot)
     return Point(x_dot, fun_dot, held_jac_dot, aux_dot)
 
 
@@ -263,7 +260,7 @@ def _value_tangent(
 ) -> Callable[[list[Array]], Array]:
     """dθ ↦ df."""
     linearize = _in_reverse if mode == "reverse-over-reverse" else jax.linearize
-    return keeping_zeros(linearize(lambda theta: objective(x, theta)[0], theta)[1])
+    return linearize(lambda theta: objective(x, theta)[0], theta)[1]
 
 
 def _gradient_tangent(
@@ -277,11 +274,11 @@ def _gradient_tangent(
         return jax.grad(lambda x: objective(x, theta)[0])(x)
 
     if mode != "reverse-over-reverse":
-        return keeping_zeros(jax.linearize(gradient, x, theta)[1])
+        return jax.linearize(gradient, x, theta)[1]
     # Second derivatives are symmetric, so this pulls back the gradient by both x and θ.
     by_both = jax.grad(lambda x, theta: objective(x, theta)[0], (0, 1))
     pullback = jax.vjp(lambda x: by_both(x, theta), x)[1]
-    return keeping_zeros(lambda x_dot, theta_dot: pullback((x_dot, theta_dot))[0])
+    return lambda x_dot, theta_dot: pullback((x_dot, theta_dot))[0]
 
 
 def _in_reverse(function: Callable[..., Array], theta: list[Array]) -> tuple[Array, Any]:

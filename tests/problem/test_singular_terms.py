@@ -10,7 +10,8 @@ from jax import lax
 from jax.scipy.special import xlogy
 
 import jmfrtr
-from jmfrtr._problem.singularities import without_singular_terms
+from jmfrtr._problem.singularities import guarded
+from jmfrtr._problem.slopes import dropping, exact
 from tests import catalogue
 
 T = np.linspace(-2, 3, 21)
@@ -112,8 +113,8 @@ def test_one_branch_does_not_spoil_the_curvature_of_another(model, in_a_loop):
 
     @jax.jit
     def product(q, which):
-        linear = jax.linearize(jax.grad(lambda q: f(q, which)), q)[1]
-        return without_singular_terms(linear, q, [])(jnp.ones(3))
+        regular = guarded(lambda q: f(q, which), exact, dropping)
+        return jax.linearize(jax.grad(regular), q)[1](jnp.ones(3))
 
     # A dose of zero adds a constant to either loss.
     want = jax.jit(jax.hessian(lambda q: loss(model, q, doses[1:])))(x).sum(1)
