@@ -43,8 +43,7 @@ def count(name: str, value: Any, *, least: int) -> None:
 
 def filter_fits(capacity: int, size: int) -> None:
     """The presets' capacities pass at any size."""
-    most = max(32, MAX_FILTER_ENTRIES // size)
-    if capacity > most:
+    if capacity > 32 and capacity > (most := max(32, MAX_FILTER_ENTRIES // size)):
         raise ValueError(
             f"`filter_capacity` must be at most {most} for {size} variables; got {capacity}."
         )

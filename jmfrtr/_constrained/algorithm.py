@@ -6,7 +6,7 @@ at the KKT conditions (`review.py`), so the run is one flat loop, like any other
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._constrained.local import Iterate, evaluate
@@ -17,7 +17,7 @@ from jmfrtr._constrained.scales import infeasibility, unmeasured
 from jmfrtr._constrained.state import Stage, State
 from jmfrtr._constrained.task import Task
 from jmfrtr._iteration.report import empty_history, publish
-from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.loops import either, vary
 from jmfrtr._plumbing.vectors import largest, norm, select
 from jmfrtr._result import RUNNING, ConstrainedInfo, Status, blank_info
 
@@ -69,7 +69,7 @@ def advance(task: Task, old: State) -> State:
     def look() -> tuple[State, Array]:
         return vary(review(task, old, local, old.is_running & ~in_round), problem.axes)
 
-    state, target = lax.cond(in_round, step, look)
+    state, target = either(in_round, step, look, (old, x))
     fresh = new_round(task, target, state.scales).with_buffers_of(state.inner)
     inner = select(in_round & state.inner.is_running, state.inner, fresh)
 

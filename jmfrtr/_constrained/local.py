@@ -12,6 +12,7 @@ from jmfrtr._constrained.task import Task
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._plumbing.vectors import dot, matmul
 from jmfrtr._problem.models import Model
+from jmfrtr._problem.objective import known
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import make_problem
 
@@ -44,7 +45,7 @@ class Local(NamedTuple):
 
 
 def forms_matrices(task: Task) -> bool:
-    n, m = task.problem.layout.size, task.layout.size
+    n, m = task.problem.layout.size, known(task.layout.size)
     return n <= MAX_FORMED and n * m <= MAX_JACOBIAN
 
 

@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 from jmfrtr import _checks as checks
 from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, norm, pseudo_random, select
-from jmfrtr._problem.functions import trace_map
+from jmfrtr._problem.functions import trace_maps
 from jmfrtr._steps import tridiagonal
 from jmfrtr._steps.interface import Request, Solution, Subproblem
 from jmfrtr._steps.krylov_step import krylov_step
 from jmfrtr._steps.lanczos import Operator, empty_krylov
 from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
 
@@ -64,15 +65,13 @@ def gltr(
     radius = checks.radius(radius)
     tol = None if tol is None else checks.tolerance("tol", tol)
     g = split_variables(g, "g")[0]
-    hvp = trace_map("hvp", hvp, g, radius)
-    if preconditioner is not None:
-        preconditioner = trace_map("preconditioner", preconditioner, g, radius)
-    return compiled(_gltr, hvp, g, radius, tol, int(max_lanczos), preconditioner)
+    product, inverse = trace_maps({"hvp": hvp, "preconditioner": preconditioner}, g, (radius, tol))
+    return compiled(_gltr, product, g, radius, tol, int(max_lanczos), inverse)
 
 
 @keeping_shardings
 def _gltr(
-    hvp: Callable[[Any], Any],
+    hvp: Program,
     g: Any,
     radius: Array,
     tol: Array | None,
@@ -80,7 +79,7 @@ def _gltr(
     preconditioner: Callable[[Any], Any] | None,
 ) -> GLTRResult:
     layout = Layout(g)
-    gradient = vary(layout.flatten(g), varying_axes((g, radius)))
+    gradient = vary(layout.flatten(g), hvp.varying_axes)
     operator = Operator(
         layout.on_vectors(hvp, "hvp"),
         None if preconditioner is None else layout.on_vectors(preconditioner, "preconditioner"),

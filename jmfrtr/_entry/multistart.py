@@ -68,7 +68,7 @@ def multistart(
         lanes = int(lanes)
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh or None; got {mesh!r}.")
-    numbers, others = split_variables(starts, "starts")
+    numbers, others = split_variables(starts, "starts", batched=True)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(numbers)]
     if not all(shapes) or len({shape[0] for shape in shapes}) > 1:
         raise ValueError(
@@ -76,6 +76,10 @@ def multistart(
             f"start; got shapes {shapes[:8]}. For a list of starts, pass jnp.array(starts)."
         )
     checked = with_bounds_for(numbers, checked_options(**options), batched=True)
+    if jax.export.is_symbolic_dim(shapes[0][0]) and (mesh is not None or checked.progress):
+        raise TypeError(
+            f"`mesh` and `progress` need a fixed number of starts; got the symbolic {shapes[0][0]}."
+        )
     if mesh is not None and mesh_of((numbers, args)) is None and get_abstract_mesh().empty:
         # Explicit axes need inputs on the mesh, or `jax.set_mesh`. Automatic ones do not.
         mesh = Mesh(mesh.devices, mesh.axis_names)
@@ -117,7 +121,7 @@ def _multistart(
     lanes: int | None,
     mesh: Mesh | None,
 ) -> tuple[Result, Result]:
-    count = len(jax.tree.leaves(starts)[0])
+    count = jax.tree.leaves(starts)[0].shape[0]
     bar = starts_bar(count) if options.progress else None
 
     def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
@@ -128,11 +132,11 @@ def _multistart(
             assert bar is not None
             bar(jnp.sum(finished & (first_index + indices < count)))
 
-        rows = frozen(jax.vmap(problem.layout.flatten)(starts))
+        rows = vary(frozen(jax.vmap(problem.layout.flatten)(starts)), problem.axes)
         runner, (_, *common) = as_runner(problem, loop, rows[0])
         batched = (True, *jax.tree.map(lambda _: False, common))
         ends = run_batch(
-            runner, (rows, common[0], common[1]), batched, len(rows), lanes, bar and report
+            runner, (rows, common[0], common[1]), batched, rows.shape[0], lanes, bar and report
         )
         return jax.vmap(result)(ends)
 

@@ -14,6 +14,7 @@ from jmfrtr._carry.state import Region, State
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, OptimizerState
 from jmfrtr._iteration.run import first_state, run
+from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._plumbing.vectors import epsilon, select
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
@@ -80,6 +81,7 @@ def optimizer(
             ceiling=zero,
             first_gradient=zero,
         )
+        state = vary(state, varying_axes(numbers))  # as an update leaves it, for a loop's carry
         return jax.tree.map(jnp.copy, state)  # no buffer twice, so that the state can be donated
 
     def update(

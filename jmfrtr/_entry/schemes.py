@@ -9,6 +9,7 @@ from jmfrtr._constrained import solution
 from jmfrtr._constrained.task import make_task
 from jmfrtr._iteration.algorithm import advance
 from jmfrtr._iteration.run import Loop, as_result, first_state, outcome
+from jmfrtr._problem.objective import known
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import Result
@@ -37,6 +38,6 @@ def scheme_of(
         partial(constrained.first_state, task),
         partial(constrained.advance, task),
         solution.outcome,
-        constraints=task.layout.size,
+        constraints=known(task.layout.size),
     )
     return Scheme(problem, loop, partial(solution.as_result, task))

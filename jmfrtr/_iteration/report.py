@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jmfrtr._carry.state import State
-from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.loops import either, vary
 from jmfrtr._plumbing.vectors import Tree, select, with_row
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Info, Status
@@ -49,11 +49,8 @@ def publish(problem: Problem, state: Any, x: Array, info: Any, iterated: Array) 
         )
         state = state._replace(history=history)
     if (callback := problem.callback) is not None:
-        stop = lax.cond(
-            iterated,
-            lambda: vary(callback(x, info), problem.axes),
-            lambda: vary(jnp.bool_(False), problem.axes),
-        )
+        no = vary(jnp.bool_(False), problem.axes)
+        stop = either(iterated, lambda: vary(callback(x, info), problem.axes), lambda: no, no)
         status = jnp.where(stop & state.is_running, int(Status.STOPPED), state.status)
         state = state._replace(status=status)
     return state

@@ -82,6 +82,11 @@ def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def vary_like(arrays: list[Any], types: list[Any]) -> list[Any]:
+    """The operands of a jaxpr, made to differ between devices as those it was traced with did."""
+    return [vary(a, t.manual_axis_type.varying) for a, t in zip(arrays, types, strict=True)]
+
+
 def while_loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`lax.while_loop`, with constants in the carry marked as varying like the rest of it."""
     axes = varying_axes(start)
@@ -113,6 +118,15 @@ def only_if(needed: Array, work: Callable[[], Tree], idle: Tree) -> Tree:
         lambda: in_few_kernels(lambda: vary(work(), axes), is_body=True),
         lambda: vary(idle, axes),
     )
+
+
+def either(test: Array, first: Callable[[], Tree], second: Callable[[], Tree], like: Tree) -> Tree:
+    """`lax.cond` for a test that may differ between lanes. `like` has the type of the result."""
+    if not varying_axes(test):
+        return lax.cond(test, first, second)
+    # JAX cannot batch a test that differs between devices if a branch reads an array that does not.
+    result = lax.cond(over_lanes(test), first, lambda: vary(like, varying_axes(test)))
+    return lax.cond(over_lanes(~test), lambda: select(test, result, second()), lambda: result)
 
 
 def short_loop(

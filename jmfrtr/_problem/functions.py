@@ -30,6 +30,11 @@ def example_of(numbers: Any) -> Any:
     return jax.tree.map(floating, numbers)
 
 
+def _axes_of(types: Any) -> frozenset[Any]:
+    arrays = (leaf for leaf in jax.tree.leaves(types) if not isinstance(leaf, int))
+    return frozenset().union(*(array.manual_axis_type.varying for array in arrays))
+
+
 def _varying(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(lambda leaf: varying_type(leaf, axes), tree) if axes else tree
 
@@ -57,59 +62,86 @@ def trace_functions(
         f, others, args = data
         return checked_objective(f, join_variables(x, others), args, options.has_aux, residuals)
 
-    def linear_map(name: str) -> Any:
-        def mapped(x: Any, v: Any, data: Any) -> Any:
-            given, others, args = data
-            return like_variables(given(join_variables(x, others), v, *args), v, name)
-
-        given = getattr(options, name)
-        return trace(mapped, (x, x), (given, others, args)) if callable(given) else given
+    def linear_map(name: str, x: Any, v: Any, data: Any) -> Any:
+        given, others, args = data
+        return like_variables(given(join_variables(x, others), v, *args), v, name)
 
     def constraints(x: Any, data: Any) -> Any:
         functions, others, args = data
         return constraint_values(functions, join_variables(x, others), args)
 
-    def trace_both(x: Any) -> list[Program]:
-        program = trace(objective, (x,), (f, others, args))
-        if options.constraints is None:
-            return [program]
-        return [program, trace(constraints, (x,), (options.constraints.functions, others, args))]
-
     def callback(x: Any, info: Info, data: Any) -> Array:
         return _asks_to_stop(data[0], join_variables(x, data[1]), info)
+
+    def trace_all(axes: frozenset[Any]) -> dict[str, Any]:
+        x = _varying(example, axes)
+        programs = {"f": trace(objective, (x,), (f, others, args))}
+        if options.constraints is not None:
+            data = options.constraints.functions, others, args
+            programs["constraints"] = trace(constraints, (x,), data)
+        for name in ("hessian", "preconditioner"):
+            if callable(given := getattr(options, name)):
+                mapped = functools.partial(linear_map, name)
+                programs[name] = trace(mapped, (x, x), (given, others, args))
+        if options.callback is not None:
+            values = jax.tree.leaves(programs["f"].output[0])
+            fun = widest_dtype(values) if residuals else values[0].dtype
+            scalars = (jax.ShapeDtypeStruct((), t) for t in (fun, widest_dtype(example)))
+            info = jax.eval_shape(blank_info, *scalars)
+            if options.constraints is not None:
+                info = ConstrainedInfo(**info._asdict(), violation=info.grad_norm)
+            inputs = x, _varying(info, axes)
+            programs["callback"] = trace(callback, inputs, (options.callback, others))
+        return programs
 
     with on_mesh_of((numbers, f, others, args)):
         if jax.sharding.get_abstract_mesh().manual_axes:
             axes |= varying_axes(partition((numbers, options))[0])
-        x = _varying(example, axes)
-        programs = trace_both(x)
-        # Were x to stay the same on all devices while f differs, its gradient would sum over them.
-        values = jax.tree.leaves(programs[0].output[0])
-        outputs = values + [leaf for c in programs[1:] for leaf in jax.tree.leaves(c.output)]
-        if (more := axes.union(*(value.manual_axis_type.varying for value in outputs))) != axes:
-            x = _varying(example, axes := more)
-            programs = trace_both(x)
-        changes = {name: linear_map(name) for name in ("hessian", "preconditioner")}
+        programs = _with_enough_axes(trace_all, axes)
         if options.constraints is not None:
-            changes["constraints"] = with_program(options.constraints, programs[1])
-        if options.callback is not None:
-            fun = widest_dtype(values) if residuals else values[0].dtype
-            scalars = (jax.ShapeDtypeStruct((), t) for t in (fun, widest_dtype(example)))
-            info = jax.eval_shape(blank_info, *scalars)
-            if changes.get("constraints") is not None:
-                info = ConstrainedInfo(**info._asdict(), violation=info.grad_norm)
-            inputs = x, _varying(info, axes)
-            changes["callback"] = trace(callback, inputs, (options.callback, others))
-    return programs[0], options._replace(**changes)
+            programs["constraints"] = with_program(options.constraints, programs["constraints"])
+    return programs.pop("f"), options._replace(**programs)
 
 
-def trace_map(name: str, function: Callable[[Any], Any], like: Any, radius: Any) -> Program:
-    """The user's map `name` between pytrees of numbers, for `gltr`."""
-    with on_mesh_of((like, function)):
-        v = _varying(example_of(like), varying_axes((like, radius)))
-        return trace_now(
-            lambda v, given: like_variables(given(v), v, name), (v,), function, (like, radius)
+def trace_maps(maps: dict[str, Any], like: Any, beside: Any) -> list[Program | None]:
+    """The user's maps between pytrees of numbers, for `gltr`. `beside` holds its other arrays."""
+
+    def mapped(name: str, v: Any, given: Any) -> Any:
+        return like_variables(given(v), v, name)
+
+    def trace_all(axes: frozenset[Any]) -> dict[str, Program]:
+        v = _varying(example_of(like), axes)
+        return {
+            name: trace_now(functools.partial(mapped, name), (v,), given, (like, beside))
+            for name, given in maps.items()
+            if given is not None
+        }
+
+    with on_mesh_of((like, maps)):
+        return list(map(_with_enough_axes(trace_all, varying_axes((like, beside))).get, maps))
+
+
+def _with_enough_axes(
+    trace_all: Callable[[frozenset[Any]], dict[str, Any]], axes: frozenset[Any]
+) -> dict[str, Any]:
+    """The programs, for an x that differs between devices wherever any of their results does.
+
+    Were x to stay the same on all devices while f differs, its gradient would sum over them.
+    """
+    programs = trace_all(axes)
+    differing = {name: _axes_of(program.output) - axes for name, program in programs.items()}
+    if not (more := frozenset().union(*differing.values())):
+        return programs
+    programs = trace_all(axes | more)
+    first = next(iter(programs.values()))
+    if first.uses_named_axes and not more <= _axes_of(first.output[0]):
+        name = next(name for name in programs if differing[name])
+        raise TypeError(
+            "The devices of this `shard_map` solve one problem together, but "
+            f"`{'aux' if name == 'f' else name}` differs between them along {sorted(more)}. Reduce "
+            "it too, as with lax.psum, or compute it from the result."
         )
+    return programs
 
 
 def _asks_to_stop(callback: Any, x: Any, info: Info) -> Array:

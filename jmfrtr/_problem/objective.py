@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jmfrtr._plumbing.loops import vary_like
 from jmfrtr._plumbing.vectors import Tree, dot
 from jmfrtr._tracing.partition import is_traced
-from jmfrtr._tracing.variables import Layout, hide_static, split_variables
+from jmfrtr._tracing.variables import Layout, hide_static, split_numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +36,11 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # From JAX 0.12 on a jaxpr holds its constants, which may be tracers, until it is rebuilt.
     jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-    structure = jax.tree.structure(output)
+    structure, types = jax.tree.structure(output), closed.in_avals
 
     def call(constants: list[Any], *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        operands = vary_like(jax.tree.leaves(arguments), types)
+        results = jax.core.eval_jaxpr(jaxpr, constants, *operands)
         return jax.tree.unflatten(structure, results)
 
     return Traced(call, list(closed.consts), output, _work(jaxpr), bool(jaxpr.effects))
@@ -51,10 +53,12 @@ def frozen(tree: Tree) -> Tree:
     )
 
 
-def _work(jaxpr: Jaxpr) -> int:
-    def known(size: Any) -> int:
-        return size if isinstance(size, int) else 10**6  # symbolic, in an export
+def known(size: Any) -> int:
+    """A size to choose a strategy by. One that is symbolic, in an export, counts as large."""
+    return size if isinstance(size, int) else 10**6
 
+
+def _work(jaxpr: Jaxpr) -> int:
     @functools.cache  # one jaxpr may be called many times
     def work(jaxpr: Jaxpr) -> int:
         total = 0
@@ -104,8 +108,10 @@ def trace_objective(f: Callable[..., Any], x: Array, layout: Layout, residuals: 
 
 
 def half_squared_norm(residuals: Traced) -> Traced:
+    call_residuals = residuals.call  # and not the constants, which are tracers
+
     def call(constants: list[Any], x: Array) -> tuple[Array, Any]:
-        r, aux = residuals.call(constants, x)
+        r, aux = call_residuals(constants, x)
         return 0.5 * dot(r, r), aux
 
     r, aux = residuals.output
@@ -169,7 +175,7 @@ def _scalar(output: Any) -> Array:
 
 
 def _residual_arrays(output: Any) -> list[Array]:
-    others = split_variables(output, "the output of residuals")[1]
+    others = split_numbers(output, "the output of residuals")[1]
     leaves = jax.tree.leaves(output)
     if others is not None or not all(
         jnp.issubdtype(jnp.result_type(a), jnp.inexact) for a in leaves

@@ -96,7 +96,9 @@ def _entry(key: Hashable, scalars: list[Hashable]) -> _Entry:
 def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
     """`routine(*arguments)` under `jit`. The arguments hold arrays, settings and `Program`s."""
     arrays, skeleton = partition(arguments)
-    eager = is_eager(arrays)
+    programs = list(filter(is_program, jax.tree.leaves(arguments, is_program)))
+    # The members of a `vmap` may differ by its index alone, and then no argument is a tracer.
+    eager = is_eager(arrays) and not any(program.uses_named_axes for program in programs)
     staged = not eager and is_staging()
     # A solve takes two derivatives of f, and the Hessian of a solution takes a third.
     order = 2 if eager else -1 if staged else 3

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, get_abstract_mesh, use_abstract_mesh
 
-from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.loops import vary_like
 from jmfrtr._plumbing.replay import AnyJaxpr, replay
 from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, partition
 from jmfrtr._tracing.roles import are_settings
@@ -39,6 +39,16 @@ class Program:
         """The types of the results."""
         return self.code.output.fill(self.code.jaxpr.out_avals)
 
+    @property
+    def varying_axes(self) -> frozenset[Any]:
+        """Those of a `shard_map` along which its first input was traced as differing."""
+        return self.code.jaxpr.in_avals[0].manual_axis_type.varying
+
+    @property
+    def uses_named_axes(self) -> bool:
+        """Whether it holds a collective or an index of an enclosing `vmap` or `shard_map`."""
+        return _has_effect(self.code.jaxpr, "NamedAxisEffect")
+
     def __call__(self, *inputs: Any) -> Any:
         code = self.code
 
@@ -50,15 +60,16 @@ class Program:
             return replay(code.jaxpr, new, *operands)
 
         avals = code.jaxpr.in_avals
-        operands = [
-            vary(operand, aval.manual_axis_type.varying)
-            for operand, aval in zip([*jax.tree.leaves(inputs), *self.data], avals, strict=True)
-        ]
+        operands = vary_like([*jax.tree.leaves(inputs), *self.data], avals)
         types = avals, [aval for _, _, aval in code.places]
         function = as_traced(run, code.mesh, types)
         if code.recomputes:
             function = jax.checkpoint(function, prevent_cse=False)
         return code.output.fill(function(operands, self.constants))
+
+
+def _has_effect(jaxpr: AnyJaxpr, *kinds: str) -> bool:
+    return any(type(effect).__name__ in kinds for effect in jaxpr.effects)
 
 
 def is_program(node: Any) -> bool:
@@ -107,7 +118,7 @@ def trace_now(
         with contextlib.suppress(Exception), use_abstract_mesh(automatic):
             jaxpr, mesh = traced(*jax.tree.map(lambda a: varying_type(a, frozenset()), operands))
             recomputes = False
-    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
+    if _has_effect(jaxpr, "WriteEffect", "AccumEffect"):
         raise TypeError(
             "A function that the solver calls may read a jax.Ref, but not write to one that "
             "outlives the call. Return the value with `has_aux=True`, and store it afterwards."

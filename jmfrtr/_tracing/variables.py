@@ -52,7 +52,19 @@ def reveal_static(tree: Any) -> Any:
     )
 
 
-def split_variables(x: Any, name: str = "x0") -> tuple[Any, Any]:
+def split_variables(x: Any, name: str = "x0", *, batched: bool = False) -> tuple[Any, Any]:
+    """`split_numbers`, for as many as a solver can take. `batched` leaves have an extra axis."""
+    numbers, others = split_numbers(x, name)
+    for shape in map(np.shape, jax.tree.leaves(numbers)):
+        if any(map(jax.export.is_symbolic_dim, shape[batched:])):
+            raise TypeError(
+                f"`{name}` has a leaf of the symbolic shape {shape}. The number of variables must "
+                "be fixed in an export; only the sizes of data and of batches may be symbolic."
+            )
+    return numbers, others
+
+
+def split_numbers(x: Any, name: str) -> tuple[Any, Any]:
     """The numbers of x, and the other leaves or None. Each has None in the other's places."""
     leaves, structure = jax.tree.flatten(x)
     numeric = [
