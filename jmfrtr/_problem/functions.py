@@ -134,7 +134,7 @@ def _with_enough_axes(
         return programs
     programs = trace_all(axes | more)
     first = next(iter(programs.values()))
-    if first.uses_named_axes and not more <= _axes_of(first.output[0]):
+    if first.code.uses_named_axes and not more <= _axes_of(first.output[0]):
         name = next(name for name in programs if differing[name])
         raise TypeError(
             "The devices of this `shard_map` solve one problem together, but "

@@ -1,4 +1,8 @@
-"""Compile a solve once for each traced program, whichever Python objects that came from."""
+"""Compile a solve once for each traced program, whichever Python objects that came from.
+
+The cache may miss, but it is never wrong: a program that cannot be shown to equal an earlier one
+is compiled again.
+"""
 
 import collections
 import dataclasses
@@ -10,15 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
-from jmfrtr._method import Method
 from jmfrtr._tracing.captures import contents
-from jmfrtr._tracing.closures import Alike
-from jmfrtr._tracing.description import Constant, Survey, survey
-from jmfrtr._tracing.detaching import Switchboard, detached, wiring
+from jmfrtr._tracing.description import ANY_ORDER, SOLVE_ORDER, Constant, Survey, survey
+from jmfrtr._tracing.detaching import Switchboard, detached
 from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, is_staging, partition
 from jmfrtr._tracing.program import Code, Program, is_program
+from jmfrtr._tracing.variables import is_same, replace_static
 
 MAX_PROGRAMS = 64
 
@@ -62,7 +64,7 @@ class _Solve:
             results = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *arrays)
             return jax.tree.unflatten(jax.tree.structure(output), results)
 
-        self.switchboard.connect(callbacks)
+        self.switchboard.callbacks = callbacks
         try:
             output = self(without_ties, arrays)
             if callbacks:  # they are connected only until we return
@@ -70,7 +72,7 @@ class _Solve:
                 jax.effects_barrier()
             return output
         finally:
-            self.switchboard.connect([])
+            self.switchboard.callbacks = []
 
 
 @dataclasses.dataclass
@@ -87,7 +89,8 @@ _LOCK = threading.RLock()
 
 def _entry(key: Hashable, scalars: list[Hashable]) -> _Entry:
     with _LOCK:
-        entry = _CACHE[key] = _CACHE.pop(key, _Entry(scalars))
+        entry = _CACHE.setdefault(key, _Entry(scalars))
+        _CACHE.move_to_end(key)
         while len(_CACHE) > MAX_PROGRAMS:
             _CACHE.popitem(last=False)
     return entry
@@ -95,26 +98,50 @@ def _entry(key: Hashable, scalars: list[Hashable]) -> _Entry:
 
 def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
     """`routine(*arguments)` under `jit`. The arguments hold arrays, settings and `Program`s."""
-    arrays, skeleton = partition(arguments)
-    programs = list(filter(is_program, jax.tree.leaves(arguments, is_program)))
-    # The members of a `vmap` may differ by its index alone, and then no argument is a tracer.
-    eager = is_eager(arrays) and not any(program.uses_named_axes for program in programs)
-    staged = not eager and is_staging()
-    # A solve takes two derivatives of f, and the Hessian of a solution takes a third.
-    order = 2 if eager else -1 if staged else 3
-    surveys = {c: survey(c.jaxpr, order) for c in skeleton.static if isinstance(c, Code)}
-    callbacks = [callback for each in surveys.values() for callback in each.callbacks]
-    if staged and (callbacks or any(each.has_rules for each in surveys.values())):
-        # The enclosing program may use these Python functions at any time, so it gets its own.
-        return _Solve()(lambda arrays: routine(*skeleton.fill(arrays)), arrays)
+    # The leaves of aux that are no arrays pass as numbers, so that each call gets its own back.
+    objects: list[Any] = []
 
+    def number(value: Any) -> int:
+        objects.append(value)
+        return next(i for i, other in enumerate(objects) if is_same(value, other))
+
+    def numbered(node: Any) -> Any:
+        structure = jax.tree.structure(replace_static(node.output, number))
+        output = node.code.output._replace(structure=structure)
+        return dataclasses.replace(node, code=dataclasses.replace(node.code, output=output))
+
+    output = _compiled(routine, _map_programs(numbered, replace_static(arguments, number)))
+    return replace_static(output, objects.__getitem__) if objects else output
+
+
+def _map_programs(function: Callable[[Program], Program], tree: Any) -> Any:
+    return jax.tree.map(lambda n: function(n) if is_program(n) else n, tree, is_leaf=is_program)
+
+
+def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    arrays, skeleton = partition(arguments)
+    codes = [leaf for leaf in skeleton.static if isinstance(leaf, Code)]
+    # The members of a `vmap` may differ by its index alone, and then no argument is a tracer.
+    eager = is_eager(arrays) and not any(code.uses_named_axes for code in codes)
+    staged = not eager and is_staging()
+    # A transformation may use a rule at any later time, when a trace of today says nothing of it.
+    surveys = {code: survey(code.jaxpr, SOLVE_ORDER if eager else ANY_ORDER) for code in codes}
+    callbacks = [callback for each in surveys.values() for callback in each.callbacks]
+    is_complete = all(each.is_complete for each in surveys.values())
+    has_functions = callbacks or not is_complete or any(s.has_rules for s in surveys.values())
+    # Within a `jit`, Python functions may hold its tracers, which must not outlive it.
+    if (staged and has_functions) or not all(each.can_recur for each in surveys.values()):
+        return _run(_Solve(), routine, arguments)
+
+    # Callbacks can be exchanged only if all are known, and the call is over when it returns.
+    exchanged = callbacks if eager and is_complete else []
     literals = [c for each in surveys.values() for _, c in each.constants if c.reader is not None]
     scalars = [contents(literal.value) for literal in literals]
     key = (
         routine,
         _key(skeleton, surveys),
         tuple(map(np.shape, arrays)),
-        wiring(callbacks) if eager else tuple(map(Alike, callbacks)),
+        tuple(map(exchanged.index, exchanged) if exchanged else callbacks),
         tuple(scalars) if staged else eager,
         os.environ.get("JMFRTR_MERGE_KERNELS"),
     )
@@ -122,30 +149,36 @@ def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
     changed = zip(literals, scalars, entry.scalars, strict=True)
     level = max((_level(literal) for literal, new, old in changed if new != old), default=0)
 
-    def opened(node: Any) -> Any:
-        return _opened(node, surveys[node.code], level) if is_program(node) else node
+    arguments = _map_programs(lambda p: _opened(p, surveys[p.code], level), arguments)
+    # A solve that exchanges callbacks serves one call at a time, so it is taken out while it runs.
+    solve = (entry.solves.pop(level, None) if exchanged else entry.solves.get(level)) or _Solve()
+    output = _run(solve, routine, arguments, exchanged if eager else None)
+    if solve.switchboard.is_reusable:
+        entry.solves[level] = solve
+    return output
 
-    arrays, skeleton = partition(jax.tree.map(opened, arguments, is_leaf=is_program))
+
+def _run(
+    solve: _Solve, routine: Callable[..., Any], arguments: Any, callbacks: list[Any] | None = None
+) -> Any:
+    """Given `callbacks`, the solve is detached from the user's objects and connected to these."""
+    arrays, skeleton = partition(arguments)
     # JAX may share the memory of a NumPy array, and return before it has read it.
     arrays = [a.copy() if isinstance(a, np.ndarray) else a for a in arrays]
 
     def function(arrays: list[Any]) -> Any:
         return routine(*skeleton.fill(arrays))
 
-    # A solve with callbacks serves one call at a time, so it is off the shelf while it runs.
-    solve = entry.solves.pop(level, None) if callbacks else entry.solves.get(level)
-    solve = solve or _Solve()
-    output = solve.run_detached(function, arrays, callbacks) if eager else solve(function, arrays)
-    if solve.switchboard.is_reusable:
-        entry.solves[level] = solve
-    return output
+    if callbacks is None:
+        return solve(function, arrays)
+    return solve.run_detached(function, arrays, callbacks)
 
 
 def _key(skeleton: Skeleton, surveys: dict[Code, Survey]) -> Hashable:
     def of_leaf(leaf: Any) -> Any:
         if isinstance(leaf, Code):
             return surveys[leaf].key, _key(leaf.output, {}), leaf.mesh, leaf.recomputes
-        return type(leaf), leaf if isinstance(leaf, int | str | Method | Mesh) else Alike(leaf)
+        return type(leaf), leaf
 
     return skeleton.structure, *map(of_leaf, skeleton.static)
 

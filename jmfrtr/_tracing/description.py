@@ -1,21 +1,26 @@
-"""Describe a jaxpr so that two with one description do the same, given the same constants."""
+"""Describe a jaxpr so that two with one description do the same, given the same constants.
 
+Where that cannot be shown, the description holds a new object, which equals no other. It is kept
+with the jaxpr, so a function that JAX does not trace again still equals itself.
+"""
+
+import dataclasses
+import math
 import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from jax.extend.core import Literal
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jmfrtr._plumbing.replay import AnyJaxpr, can_enter, inner_jaxprs, unpacked
 from jmfrtr._tracing.captures import captures, contents
-from jmfrtr._tracing.closures import Alike
-from jmfrtr._tracing.custom_rules import RULE_PARAMETERS, described_rules
+from jmfrtr._tracing.custom_rules import DERIVATIVES, RULE_PARAMETERS, traced_rule
 
 HOST_CALLS = ("pure_callback", "io_callback", "debug_callback")
 
-# How far into a jaxpr we reach. `replay` can change the constants of an open one. A hidden one lies
-# within some other object, where not even its callbacks can be changed.
-_HIDDEN, _SEALED, _OPEN = range(3)
+SOLVE_ORDER = 2  # the derivatives that a solve takes of f
+ANY_ORDER = math.inf
 
 
 class Constant(NamedTuple):
@@ -30,59 +35,66 @@ class Survey(NamedTuple):
     constants: list[tuple[AnyJaxpr, Constant]]  # those that `replay` can change
     callbacks: list[Any]
     has_rules: bool
+    is_complete: bool  # nothing in it lacks a description
+    can_recur: bool  # what does lies in an inner jaxpr, which JAX may hand out again
+    rule_reads_tracer: bool
 
 
-class _Listing(NamedTuple):
+@dataclasses.dataclass
+class _Listing:
     """One jaxpr, without those within it."""
 
-    text: tuple[Hashable, ...]
+    text: list[Hashable]
     constants: list[Constant]
-    inner: list[tuple[AnyJaxpr, int, int]]  # each with its order and our reach
-    callbacks: list[Any]
-    has_rules: bool
+    # Each with its order, and whether `replay` can change its constants.
+    inner: list[tuple[AnyJaxpr, float, bool]] = dataclasses.field(default_factory=list)
+    callbacks: list[Any] = dataclasses.field(default_factory=list)
+    has_rules: bool = False
+    is_complete: bool = True
+    rule_reads_tracer: bool = False
 
 
-# JAX hands out the same jaxpr for each call of a jitted function.
-_LISTINGS: weakref.WeakKeyDictionary[AnyJaxpr, dict[int, _Listing]] = weakref.WeakKeyDictionary()
+_LISTINGS: weakref.WeakKeyDictionary[AnyJaxpr, dict[float, _Listing]] = weakref.WeakKeyDictionary()
 
 
-def survey(jaxpr: AnyJaxpr, order: int) -> Survey:
-    """Custom rules count for derivatives up to `order`; below 0, not even those for `vmap` do."""
+def survey(jaxpr: AnyJaxpr, order: float) -> Survey:
+    """Custom rules count for derivatives up to `order`."""
     key: list[Hashable] = []
-    constants, callbacks, has_rules = [], [], False
-    queue = [(jaxpr, order, _OPEN)]
+    constants, listings = [], []
+    queue = [(jaxpr, order, True)]
     numbers = {queue[0]: 0}
-    for jaxpr, order, reach in queue:
-        known = _LISTINGS.setdefault(jaxpr, {}) if key else {}
+    for jaxpr, order, is_open in queue:
+        known = _LISTINGS.setdefault(jaxpr, {})
         if order not in known:
             known[order] = _listing(jaxpr, order)
-        listing = known[order]
-        key.append(listing.text)
-        for inner, inner_order, inner_reach in listing.inner:
-            if (visit := (inner, inner_order, min(reach, inner_reach))) not in numbers:
+        listings.append(listing := known[order])
+        key += len(listing.text), *listing.text
+        for inner, inner_order, can_open in listing.inner:
+            if (visit := (inner, inner_order, is_open and can_open)) not in numbers:
                 numbers[visit] = len(queue)
                 queue.append(visit)
             key.append(numbers[visit])
-        if reach == _OPEN:
+        if is_open:
             constants += [(jaxpr, constant) for constant in listing.constants]
         else:
             key += [contents(constant.value) for constant in listing.constants]
-        if reach == _HIDDEN:
-            key += map(Alike, listing.callbacks)
-        else:
-            callbacks += listing.callbacks
-        has_rules |= listing.has_rules or reach == _HIDDEN
-    return Survey(tuple(key), constants, callbacks, has_rules)
+    return Survey(
+        tuple(key),
+        constants,
+        [callback for listing in listings for callback in listing.callbacks],
+        has_rules=any(listing.has_rules for listing in listings),
+        is_complete=all(listing.is_complete for listing in listings),
+        can_recur=listings[0].is_complete,
+        rule_reads_tracer=any(listing.rule_reads_tracer for listing in listings),
+    )
 
 
-def _listing(jaxpr: AnyJaxpr, order: int) -> _Listing:
+def _listing(jaxpr: AnyJaxpr, order: float) -> _Listing:
     body, values = unpacked(jaxpr)
     pairs = enumerate(zip(body.constvars, values, strict=False))
     constants = [Constant(i, variable.aval, value, None) for i, (variable, value) in pairs]
     names: dict[Any, int] = {v: i for i, v in enumerate([*body.constvars, *body.invars])}
-    text: list[Hashable] = [len(constants), tuple(variable.aval for variable in names)]
-    inner: list[tuple[AnyJaxpr, int, int]] = []
-    callbacks, has_rules = [], False
+    listing = _Listing([len(constants), tuple(variable.aval for variable in names)], constants)
 
     def read(atoms: Any, reader: str) -> Hashable:
         for i, atom in enumerate(atoms, 1):
@@ -92,27 +104,54 @@ def _listing(jaxpr: AnyJaxpr, order: int) -> _Listing:
         return tuple(atom.aval if type(atom) is Literal else names[atom] for atom in atoms)
 
     for equation in body.eqns:
-        name, params = equation.primitive.name, dict(equation.params)
-        if name in HOST_CALLS:
-            callbacks.append(params.pop("callback"))
-        if name in RULE_PARAMETERS:
-            has_rules = True
-            params = {k: v for k, v in params.items() if k not in RULE_PARAMETERS[name]}
-            if order >= (0 if name == "custom_vmap_call" else 1):
-                marks, jaxprs, taken = described_rules(equation, body)
-                text.append(marks)
-                inner += [(each, order - taken, _SEALED) for each in jaxprs]
-        text += equation.primitive, equation.ctx, read(equation.invars, name), len(equation.outvars)
-        if params:
-            settings = captures(params)
-            text.append(settings.marks)
-            # A function with a derivative of its own is never differentiated itself.
-            own = min(order, 0) if name in ("custom_jvp_call", "custom_vjp_call") else order
-            if settings.jaxprs:
-                reach = _OPEN if can_enter(equation) else _SEALED
-                shown = set(inner_jaxprs(equation))
-                inner += [(j, own, reach if j in shown else _HIDDEN) for j in settings.jaxprs]
+        operands = read(equation.invars, equation.primitive.name)
+        listing.text += equation.primitive, equation.ctx, operands, len(equation.outvars)
+        listing.is_complete &= _add_settings(listing, equation, order)
+        if equation.primitive.name in RULE_PARAMETERS:
+            listing.has_rules = True
+            listing.is_complete &= _add_rules(listing, equation, body, order)
         for variable in equation.outvars:
             names[variable] = len(names)
-    text.append(read(body.outvars, ""))
-    return _Listing(tuple(text), constants, inner, callbacks, has_rules)
+    listing.text += read(body.outvars, ""), listing.is_complete or object()
+    return listing
+
+
+def _add_settings(listing: _Listing, equation: JaxprEqn, order: float) -> bool:
+    """Add the equation's parameters other than its rules, and say whether that was possible."""
+    name = equation.primitive.name
+    params = {k: v for k, v in equation.params.items() if k not in RULE_PARAMETERS.get(name, ())}
+    if name in HOST_CALLS:
+        listing.callbacks.append(params.pop("callback"))
+    if not params:
+        return True
+    # A function with a derivative of its own is never differentiated itself.
+    order = 0 if name in DERIVATIVES else order
+    inner = inner_jaxprs(equation)
+    listing.inner += [(each, order, can_enter(equation)) for each in inner]
+    if (found := captures(params)) is None:
+        return False
+    listing.text.append(found.marks)
+    return set(found.jaxprs) <= set(inner)
+
+
+def _add_rules(listing: _Listing, equation: JaxprEqn, within: Jaxpr, order: float) -> bool:
+    """The same for its rules. A library's are known by what they hold, the user's by a trace."""
+    name = equation.primitive.name
+    if order == 0 and name in DERIVATIVES:
+        return True
+    if found := captures([equation.params[key] for key in RULE_PARAMETERS[name]]):
+        listing.text.append(found.marks)
+        listing.inner += [(each, ANY_ORDER, False) for each in found.jaxprs]
+        return True
+    try:
+        traced = None if order == ANY_ORDER else traced_rule(equation, within)
+    except Exception as error:  # if the solve needs this rule, it will meet the error itself
+        listing.rule_reads_tracer |= isinstance(error, jax.errors.UnexpectedTracerError)
+        return False
+    if traced is None:
+        return False
+    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+        listing.rule_reads_tracer = True
+        return False
+    listing.inner.append((traced, order - 1, False))
+    return True

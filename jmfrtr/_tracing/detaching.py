@@ -1,8 +1,6 @@
 """Cut a traced solve loose from the user's objects, so that it can be kept without them."""
 
 import functools
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,8 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.extend.core.primitives import closed_call_p
 
 from jmfrtr._plumbing.replay import AnyJaxpr, unpacked
-from jmfrtr._tracing.captures import library_captures
-from jmfrtr._tracing.closures import code_of, fingerprint
+from jmfrtr._tracing.captures import captured
 from jmfrtr._tracing.custom_rules import RULE_PARAMETERS
 from jmfrtr._tracing.description import HOST_CALLS
 from jmfrtr._tracing.partition import is_ref
@@ -27,40 +24,17 @@ class Switchboard:
         self.is_reusable = True
 
     def line_to(self, callback: Any) -> Any:
-        # A derivative rule makes its callback anew each time that it is traced.
-        lines = self._lines(id).get(id(callback))
-        lines = lines or self._lines(fingerprint).get(fingerprint(callback))
-        if lines is None:
-            found = library_captures(callback)
-            if _is_ours(callback) or (found and not found.has_arrays):
-                return callback  # it holds nothing of the user's
-            lines = self._lines(code_of).get(code_of(callback), [])
-            if len(lines) != 1:
-                self.is_reusable = False
-                return callback
-        return lambda *arguments: self.callbacks[lines[0]](*arguments)
-
-    def connect(self, callbacks: list[Any]) -> None:
-        self.callbacks = callbacks
-        self._lines = functools.cache(functools.partial(_lines_by, callbacks))
+        if callback in self.callbacks:
+            line = self.callbacks.index(callback)
+            return lambda *arguments: self.callbacks[line](*arguments)
+        # A rule made this one anew, so there is no telling which of the next call's it stands for.
+        self.is_reusable &= not self.callbacks or _is_progress_bar(callback)
+        return callback
 
 
-def _is_ours(callback: Any) -> bool:
-    """As the progress bar's is."""
-    package = Path(__file__).parents[1]
-    return any(Path(code.co_filename).is_relative_to(package) for code in code_of(callback))
-
-
-def _lines_by(callbacks: list[Any], mark: Callable[[Any], Any]) -> dict[Any, list[int]]:
-    lines: dict[Any, list[int]] = {}
-    for line, callback in enumerate(callbacks):
-        lines.setdefault(mark(callback), []).append(line)
-    return lines
-
-
-def wiring(callbacks: list[Any]) -> tuple[Any, ...]:
-    """Which callbacks stand in for which. Calls that share a switchboard must agree on it."""
-    return tuple(tuple(map(tuple, _lines_by(callbacks, m).values())) for m in (id, fingerprint))
+def _is_progress_bar(callback: Any) -> bool:
+    homes = (getattr(value, "__module__", None) for value in captured(callback).values())
+    return "jmfrtr._reporting.bars" in homes
 
 
 class _NoRule:

@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AxisType, get_abstract_mesh, use_abstract_mesh
 
 from jmfrtr._plumbing.loops import vary_like
 from jmfrtr._plumbing.replay import AnyJaxpr, replay
+from jmfrtr._tracing.description import SOLVE_ORDER, survey
 from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, partition
 from jmfrtr._tracing.roles import are_settings
 from jmfrtr._tracing.sharding import as_traced, idle_axes, on_mesh_of, varying_type
@@ -23,6 +25,11 @@ class Code:
     mesh: Any
     recomputes: bool
     places: list[tuple[AnyJaxpr, int, Any]]  # the jaxpr, position and type of each constant
+
+    @property
+    def uses_named_axes(self) -> bool:
+        """Whether it holds a collective or an index of an enclosing `vmap` or `shard_map`."""
+        return _has_effect(self.jaxpr, "NamedAxisEffect")
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +50,6 @@ class Program:
     def varying_axes(self) -> frozenset[Any]:
         """Those of a `shard_map` along which its first input was traced as differing."""
         return self.code.jaxpr.in_avals[0].manual_axis_type.varying
-
-    @property
-    def uses_named_axes(self) -> bool:
-        """Whether it holds a collective or an index of an enclosing `vmap` or `shard_map`."""
-        return _has_effect(self.code.jaxpr, "NamedAxisEffect")
 
     def __call__(self, *inputs: Any) -> Any:
         code = self.code
@@ -90,13 +92,39 @@ def trace_now(
     With `axes` of a `shard_map` yet to be entered, they are traced as its devices will see them.
     """
     arrays, skeleton = partition(data, are_settings(data))
+    program = _traced(
+        lambda *a: function(*a[:-1], skeleton.fill(a[-1])), inputs, arrays, beside, axes
+    )
+    found = survey(program.code.jaxpr, SOLVE_ORDER)
+    if found.can_recur and not found.rule_reads_tracer:
+        return program
+
+    # JAX calls a custom rule after the trace has ended, when what the rule closed over is gone. So
+    # the data stay outside the trace, and what follows from them alone is computed at once.
+    at_once = contextlib.nullcontext if program.code.jaxpr.effects else jax.ensure_compile_time_eval
+
+    def closed_over_data(*a: Any) -> Any:
+        with at_once():
+            return function(*a[:-1], skeleton.fill(list(map(jnp.asarray, arrays))))
+
+    with contextlib.suppress(Exception):  # not every operation can run at once
+        program = _traced(closed_over_data, inputs, [], (beside, arrays), axes)
+    return program
+
+
+def _traced(
+    function: Callable[..., Any],
+    inputs: tuple[Any, ...],
+    arrays: list[Any],
+    beside: Any,
+    axes: frozenset[Any],
+) -> Program:
+    """The program of `function(*inputs, arrays)`."""
     examples, structure = jax.tree.flatten(inputs)
     outputs = []
 
     def flat(examples: list[Any], arrays: list[Any]) -> list[Any]:
-        results, output = partition(
-            function(*jax.tree.unflatten(structure, examples), skeleton.fill(arrays))
-        )
+        results, output = partition(function(*jax.tree.unflatten(structure, examples), arrays))
         outputs.append(output)
         return results
 

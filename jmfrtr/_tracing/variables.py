@@ -36,7 +36,19 @@ class _Verbatim:
         return hash(type(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Verbatim) and bool(other.value == self.value)
+        return isinstance(other, _Verbatim) and is_same(other.value, self.value)
+
+
+def is_same(a: Any, b: Any) -> bool:
+    """Whether two leaves that JAX does not trace can stand for each other."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, np.ndarray):
+        return a.dtype == b.dtype and np.array_equal(a, b)
+    try:
+        return bool(a == b)
+    except (TypeError, ValueError):  # it compares entry by entry
+        return False
 
 
 def hide_static(tree: Any, is_static: Callable[[Any], bool]) -> Any:
@@ -44,12 +56,21 @@ def hide_static(tree: Any, is_static: Callable[[Any], bool]) -> Any:
     return jax.tree.map(lambda leaf: _Verbatim(leaf) if is_static(leaf) else leaf, tree)
 
 
-def reveal_static(tree: Any) -> Any:
+def _map_hidden(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(
-        lambda leaf: leaf.value if isinstance(leaf, _Verbatim) else leaf,
+        lambda leaf: function(leaf.value) if isinstance(leaf, _Verbatim) else leaf,
         tree,
         is_leaf=lambda leaf: isinstance(leaf, _Verbatim),
     )
+
+
+def reveal_static(tree: Any) -> Any:
+    return _map_hidden(lambda value: value, tree)
+
+
+def replace_static(tree: Any, function: Callable[[Any], Any]) -> Any:
+    """Map the hidden leaves, which stay hidden."""
+    return _map_hidden(lambda value: _Verbatim(function(value)), tree)
 
 
 def split_variables(x: Any, name: str = "x0", *, batched: bool = False) -> tuple[Any, Any]:

@@ -164,28 +164,138 @@ def host(function):
 
 @pytest.mark.parametrize("wrap", [lambda g: g, lambda g: jax.jit(lambda x: g(x))])
 @pytest.mark.parametrize(
-    "make",
+    ("make", "compiles"),
     [
-        with_jvp,
-        with_vjp,
-        with_symbolic_zeros,
-        with_second_rule,
-        with_host_rule,
-        with_host_pullback,
-        with_host_value,
+        (with_jvp, 0),
+        (with_vjp, 0),
+        (with_second_rule, 0),
+        (with_host_rule, 0),
+        (with_host_value, 0),
+        # No trace shows these two to be the same as before.
+        (with_symbolic_zeros, 1),
+        (with_host_pullback, 1),
     ],
 )
-def test_programs_that_differ_only_in_python_functions(make, wrap):
+def test_programs_that_differ_only_in_python_functions(make, compiles, wrap):
     first, second = Model([3, 0]), Model([5, 0])
     references = [weakref.ref(first), weakref.ref(first.data.rows[0])]
     assert curvature(wrap(make(first))) == pytest.approx(3)
     assert curvature(wrap(make(second))) == pytest.approx(5)
     with compilations() as names:
         assert curvature(wrap(make(Model([3, 0])))) == pytest.approx(3)
-    assert not names
+    assert len(names) == compiles
     del first
     gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+def batched_curvature(f):
+    return 1 / jax.vmap(lambda x: jmfrtr.inverse_hessian(f, x))(jnp.ones(2))[0, 0, 0]
+
+
+def test_a_sweep_under_vmap_is_not_served_by_an_earlier_sweep():
+    def sweep(values):
+        def read():
+            return np.float64(value)
+
+        found = []
+        for value in values:  # noqa: B007
+            found.append(float(batched_curvature(lambda x: host(read) * x**2 / 2)))
+        return found
+
+    assert sweep([2]) == pytest.approx([2])
+    assert sweep([2, 3, 4]) == pytest.approx([2, 3, 4])
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp])
+def test_a_transformation_does_not_use_the_rule_of_an_earlier_call(make):
+    def errors(model):
+        return lambda scale: jmfrtr.standard_errors(lambda x: make(model)(scale * x), 1.0)
+
+    first = Model([4, 0])
+    assert jax.vmap(errors(first))(jnp.ones(1)) == pytest.approx(1 / 2)
+    first.data.rows[0][0] = 9
+    assert jax.vmap(errors(Model([4, 0])))(jnp.ones(3)) == pytest.approx([1 / 2] * 3)
+    assert jax.vmap(errors(first))(jnp.ones(1)) == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("symbolic_zeros", [False, True])
+def test_a_value_and_its_rule_keep_their_own_callbacks(symbolic_zeros):
+    def constant(value):
+        return host(lambda: np.float64(value))
+
+    for slope in (3, 5):
+        g = jax.custom_jvp(lambda x: constant(7) * x**2)
+
+        def rule(primals, tangents, slope=slope):
+            return primals[0] ** 2, constant(slope) * primals[0] * tangents[0]
+
+        g.defjvp(rule, symbolic_zeros=symbolic_zeros)
+        assert curvature(g) == pytest.approx(slope)
+
+
+def test_a_rule_for_vmap_is_not_known_by_one_batch():
+    def scaled(factor):
+        g = jax.custom_batching.custom_vmap(lambda a: a)
+        g.def_vmap(lambda size, _, a: (a if size == 2 else factor * a, True))
+        return lambda a: jmfrtr.gltr(lambda v: g(a) * v, -1.0, 9.0).step
+
+    for factor in (2.0, 4.0):
+        assert jax.vmap(scaled(factor))(jnp.ones(3)) == pytest.approx([1 / factor] * 3)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: x**2 + jax.nn.relu(x) + jax.scipy.special.xlogy(0.0, x),
+        lambda x: eqx.error_if(x, x > 9, "too large") ** 2,
+        lambda x: jmfrtr.minimize(lambda y: (y - x) ** 2 + jax.nn.relu(y - 9), 0.0).x ** 2,
+    ],
+    ids=["jax", "jitted", "nested"],
+)
+@pytest.mark.usefixtures("lenient_promotion")
+def test_the_rules_of_libraries_compile_once(f):
+    curvature(f)
+    with compilations() as names:
+        assert curvature(f) == pytest.approx(2)
+    assert not names
+
+
+def closing_over_its_data(kind):
+    def f(x, weight):
+        scale = weight if kind == "argument" else jnp.sqrt(weight**2)
+        g = jax.custom_jvp(lambda x: x**2)
+        g.defjvp(lambda p, t: (g(*p), scale * p[0] * t[0]), symbolic_zeros=kind == "symbolic")
+        if kind == "in a loop":
+            return lax.scan(lambda x, _: (g(x), None), x, length=1)[0]
+        return g(x)
+
+    return lambda weight: jmfrtr.inverse_hessian(f, 1.0, (weight,))[0, 0]
+
+
+@pytest.mark.parametrize("kind", ["argument", "computed", "symbolic", "in a loop"])
+def test_a_rule_may_close_over_the_data_of_f(kind):
+    for weight in (2.0, np.array(4.0)):
+        assert closing_over_its_data(kind)(weight) == pytest.approx(1 / weight)
+
+
+@pytest.mark.parametrize("transform", [lambda g: jax.jit(jax.vmap(g)), jax.vmap])
+def test_a_rule_may_close_over_a_traced_argument(transform):
+    inverses = transform(closing_over_its_data("argument"))(jnp.array([2.0, 4]))
+    np.testing.assert_allclose(inverses, [1 / 2, 1 / 4])
+
+
+def test_each_call_gets_its_own_labels_back():
+    def solve(labels):
+        return jmfrtr.minimize(lambda x: (x**2, labels), 1.0, has_aux=True, maxiter=0).aux
+
+    first = np.array(["a", "b"])
+    assert solve(first) is first
+    first[0] = "c"
+    with compilations() as names:
+        for labels in (np.array(["a", "b"]), first, {"d"}):
+            assert solve(labels) is labels
+    assert not names
 
 
 def test_eager_derivatives_see_new_data_and_compile_nothing():
