@@ -1,7 +1,11 @@
 """Checks of single arguments. Each error names the argument and the fix."""
 
+import inspect
 import math
 import numbers
+import os
+import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +23,14 @@ LIMITS = {
     "lanes": 2**31 - 1,
 }
 MAX_FILTER_ENTRIES = 2**32
+
+
+def warn(message: str) -> None:
+    """A warning that points at the line which called this package."""
+    package = os.path.dirname(__file__) + os.sep
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = next((i for i, file in enumerate(files, 1) if not file.startswith(package)), 1)
+    warnings.warn(message, stacklevel=level)
 
 
 def function(name: str, value: Any, *, optional: bool = False) -> None:

@@ -36,7 +36,7 @@ def minimize(
     has_aux: bool = False,
     hessian: str | Callable[..., Any] = "auto",
     preconditioner: Callable[..., Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     constraints: Any = (),
     ctol: ArrayLike | None = None,
     history: int = 0,
@@ -63,8 +63,8 @@ def minimize(
             `(x, v, *args) -> Bv`.
         preconditioner: `(x, v, *args) -> M⁻¹v`, with M positive definite. The trust region is then
             measured in the M-norm.
-        bounds: `(lower, upper)`, each None, a scalar or a pytree (prefix) like `x0`. `f` is never
-            evaluated outside them.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree (prefix) like `x0`; or for a
+            vector, SciPy's pair for each variable. `f` is never evaluated outside them.
         constraints: A `Constraint` or a sequence of them. SciPy's forms are taken too.
         ctol: The largest violation that counts as feasible. None is the working precision.
         history: How many iterations, the first ones, to record in `Result.history`.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jmfrtr._fitting.arrays import as_array, is_block, is_concrete
-from jmfrtr._problem.bounds import checked_bounds
+from jmfrtr._problem.bounds import Box, checked_bounds
 
 
 def evaluate(model: Callable[..., Any], x: Any, params: Any) -> Any:
@@ -78,20 +78,23 @@ def _arrays(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
     return jax.tree.map(lambda leaf: as_array(name, leaf), dict(values), is_leaf=is_block)
 
 
-def read_bounds(bounds: Any, start: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
-    """A lower and an upper bound for each parameter, shaped like the start."""
+def read_bounds(bounds: Any, start: Any, names: tuple[str, ...], is_given: bool = True) -> Box:
+    """A lower and an upper bound for each parameter, shaped like the start, given or not."""
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
-        bounds = bounds.lb, bounds.ub
-    if isinstance(bounds, Mapping):
-        bounds = _by_name(bounds, start, names)
-    elif not (isinstance(bounds, tuple | list | np.ndarray | Array) and len(bounds) == 2):
+        bounds = Box(bounds.lb, bounds.ub)
+    elif isinstance(bounds, Mapping):
+        bounds = Box(*_by_name(bounds, start, names))
+    elif not (isinstance(bounds, tuple | list | np.ndarray | Array) and _has_rows(bounds, start)):
         raise TypeError(
             "`bounds` must be (lower, upper), each a scalar or a list with an entry for each "
             f"parameter, or {{name: (lower, upper)}}; got {bounds!r}."
         )
     elif isinstance(start, dict) and any(is_block(side) and np.ndim(side) for side in bounds):
         raise TypeError("With a dict of parameters, write `bounds` as {name: (lower, upper)}.")
-    pair = tuple(list(side) if type(side) is tuple else side for side in bounds)
+    else:  # SciPy's curve_fit takes tuples and the rows of an array for sides too
+        rows = [list(row) if type(row) is tuple else row for row in bounds]
+        bounds = tuple(rows) if isinstance(bounds, tuple) else rows
+    sides = checked_bounds(bounds, start, is_start=is_given)
     leaves, structure = jax.tree.flatten(start)
 
     def spread(bound: Any, leaf: Any) -> Any:
@@ -99,10 +102,13 @@ def read_bounds(bounds: Any, start: Any, names: tuple[str, ...]) -> tuple[Any, A
             as_array("bounds", bound), leaf.shape
         )
 
-    lower, upper = (
-        jax.tree.unflatten(structure, map(spread, s, leaves)) for s in checked_bounds(pair, start)
-    )
-    return lower, upper
+    return Box(*(jax.tree.unflatten(structure, map(spread, side, leaves)) for side in sides))
+
+
+def _has_rows(bounds: Any, start: Any) -> bool:
+    """Two sides, or a pair for each parameter of a vector."""
+    are_pairs = all(hasattr(row, "__len__") and len(row) == 2 for row in bounds)
+    return len(bounds) == 2 or (are_pairs and len(bounds) == len(start))
 
 
 def _by_name(bounds: Mapping[str, Any], start: Any, names: tuple[str, ...]) -> list[Any]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmfrtr._problem.pairs import as_sides
 from jmfrtr._tracing.variables import Layout
 
 
@@ -32,19 +33,19 @@ class Box(NamedTuple):
         return jnp.isnan(gradient) & self.touches(x) & (self.lower < self.upper)
 
 
-def checked_bounds(bounds: Any, numbers: Any, *, batched: bool = False) -> Any:
-    """Two lists, with a bound for each leaf of x. `batched` leaves have an extra leading axis."""
+def checked_bounds(
+    bounds: Any, numbers: Any, *, batched: bool = False, is_start: bool = True
+) -> Any:
+    """Two lists, with a bound for each leaf of x. `batched` leaves have an extra leading axis.
+
+    A `Box` is known to be (lower, upper). Without `is_start`, only the shapes of x count.
+    """
     if (scipy := sys.modules.get("scipy.optimize")) and isinstance(bounds, scipy.Bounds):
         is_sequence = type(numbers) in (list, tuple)
         sides = (np.squeeze(side) for side in (bounds.lb, bounds.ub))
         bounds = tuple(type(numbers)(s) if is_sequence and s.ndim else s for s in sides)
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    as_in_scipy = is_pair and isinstance(bounds, list) and all(type(b) is tuple for b in bounds)
-    if not is_pair or as_in_scipy:
-        raise TypeError(
-            "`bounds` must be one tuple (lower, upper), each None, a scalar or a pytree like x0, "
-            f"and not a pair for each variable; got {bounds!r}."
-        )
+    else:
+        bounds = as_sides(bounds, numbers, numbers if is_start else None, batched)
     return checked_limits(bounds, numbers, "bounds", "x0", batched)
 
 
@@ -62,7 +63,7 @@ def checked_limits(limits: Any, tree: Any, name: str, limited: str, batched: boo
     for low, high in zip(*sides, strict=True):
         if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
             continue
-        low, high = np.asarray(low), np.asarray(high)
+        low, high = map(np.asarray, jax.device_get((low, high)))
         if not np.all((low <= high) & (low < math.inf) & (high > -math.inf)):
             raise ValueError(
                 f"`{name}` leaves no room: a lower bound is above its upper bound, or one is NaN. "

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jax.tree_util import Partial
 from jmfrtr import _checks as checks
 from jmfrtr._plumbing.vectors import matmul
 from jmfrtr._problem.bounds import checked_limits
-from jmfrtr._problem.objective import call_user
+from jmfrtr._problem.objective import call_user, call_with_args
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +70,10 @@ def constraint_values(functions: Any, x: Any, args: tuple[Any, ...]) -> tuple[An
             )
         return jnp.asarray(leaf)
 
-    values = tuple(call_user("Constraint.fun", fun, x, args) for fun in functions)
+    values = tuple(
+        call_user("Constraint.fun", partial(call_with_args, "Constraint.fun", fun, 1), x, args)
+        for fun in functions
+    )
     if any(value is None for value in values):
         raise TypeError("A constraint returned None. It must return the value to be limited.")
     return jax.tree.map(checked, values)
@@ -84,8 +88,19 @@ def with_program(constraints: Constraints, program: Any) -> Constraints:
     for i, value in enumerate(program.output):
         limits = constraints.lower[i], constraints.upper[i]
         low, high = checked_limits(limits, value, f"constraints[{i}]", "its value")
+        if _is_absent(low) and _is_absent(high):
+            checks.warn(
+                f"`constraints[{i}]` has no finite limit, so it constrains nothing. Give it "
+                "`lower` or `upper`: Constraint(c, 0, 0) asks for c(x) = 0, and "
+                "Constraint(c, lower=0) for c(x) >= 0."
+            )
         lower, upper = lower + low, upper + high
     return Constraints(program, lower, upper)
+
+
+def _is_absent(limits: list[Any]) -> bool:
+    is_known = not any(isinstance(limit, jax.core.Tracer) for limit in limits)
+    return is_known and all(np.all(np.isinf(limit)) for limit in jax.device_get(limits))
 
 
 def _as_ours(given: Any) -> Constraint:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jmfrtr._plumbing.loops import varying_axes
 from jmfrtr._problem.constraints import constraint_values, with_program
-from jmfrtr._problem.objective import checked_objective
+from jmfrtr._problem.objective import call_with_args, checked_objective
 from jmfrtr._problem.options import Options
 from jmfrtr._result import ConstrainedInfo, Info, blank_info
 from jmfrtr._tracing.partition import partition
@@ -64,7 +64,8 @@ def trace_functions(
 
     def linear_map(name: str, x: Any, v: Any, data: Any) -> Any:
         given, others, args = data
-        return like_variables(given(join_variables(x, others), v, *args), v, name)
+        image = call_with_args(name, given, 2, join_variables(x, others), v, *args)
+        return like_variables(image, v, name)
 
     def constraints(x: Any, data: Any) -> Any:
         functions, others, args = data

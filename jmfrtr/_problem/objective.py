@@ -1,5 +1,6 @@
 """The user's function, traced once and checked."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -142,6 +143,30 @@ def call_user(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -
             f"`{name}` failed on `x0`, which is a {type(x).__name__} and so a pytree of separate "
             f"scalars. To get one array, pass jnp.array(x0). The error was: {error}"
         ) from error
+
+
+def call_with_args(name: str, function: Callable[..., Any], own: int, *arguments: Any) -> Any:
+    """Call a function that gets the `args` of f after its `own` arguments, as one may overlook."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        if len(arguments) == own or not _is_for_fewer(function, own, arguments):
+            raise
+        inputs = ", ".join("xv"[:own])
+        raise TypeError(
+            f"`{name}` does not take the `args` of f, but is called with them, as "
+            f"({inputs}, *args). To ignore them, write `lambda {inputs}, *args: ...`. "
+            f"The error was: {error}"
+        ) from error
+
+
+def _is_for_fewer(function: Callable[..., Any], own: int, arguments: tuple[Any, ...]) -> bool:
+    """Whether it runs without some of the `args`. They may have landed on an option, as `axis`."""
+    for count in range(own, len(arguments)):
+        with contextlib.suppress(Exception):
+            function(*arguments[:count])
+            return True
+    return False
 
 
 def _is_list_of_scalars(x: Any) -> bool:
