@@ -15,6 +15,7 @@ from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, OptimizerState
 from jmfrtr._iteration.run import first_state, run
 from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import epsilon, select
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
@@ -65,6 +66,7 @@ def optimizer(
     checked = checked._replace(method=checked.method.replace(rescale=False, secant=False))
     bound_value_fn = value_fn
 
+    @allowing_transfers
     def init(params: Any) -> OptimizerState:
         numbers = as_floats(split_variables(params, "params")[0])
         layout = Layout(numbers)

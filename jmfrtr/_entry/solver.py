@@ -14,6 +14,7 @@ from jmfrtr._carry.state import State
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, SolverState, from_stored, storable_filter, to_stored
 from jmfrtr._iteration.run import as_result, first_state, outcome, run
+from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
 from jmfrtr._problem.problem import make_problem
@@ -61,9 +62,11 @@ class Solver:
         state = self._proceed(state.x, state.others, state.loop, args)
         return state, state.loop.info
 
+    @allowing_transfers
     def done(self, state: SolverState) -> Array:
         return jnp.not_equal(state.loop.status, RUNNING)
 
+    @allowing_transfers
     def result(self, state: SolverState) -> Result:
         """The result so far. Before the run is done, that is the best point and `MAXITER`."""
         result = as_result(outcome(from_stored(state.loop)), Layout(state.x), state.mode)

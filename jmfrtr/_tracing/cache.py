@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._tracing.captures import contents
 from jmfrtr._tracing.description import ANY_ORDER, SOLVE_ORDER, Constant, Survey, survey
 from jmfrtr._tracing.detaching import Switchboard, detached
@@ -96,6 +97,7 @@ def _entry(key: Hashable, scalars: list[Hashable]) -> _Entry:
     return entry
 
 
+@allowing_transfers
 def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
     """`routine(*arguments)` under `jit`. The arguments hold arrays, settings and `Program`s."""
     # The leaves of aux that are no arrays pass as numbers, so that each call gets its own back.

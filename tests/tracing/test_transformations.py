@@ -10,6 +10,7 @@ from jax import lax
 
 import jmfrtr
 from jmfrtr import Constraint
+from jmfrtr._tracing import cache
 
 X0 = np.zeros(2)
 
@@ -38,6 +39,17 @@ def with_all_options(t):
 def with_a_constraint_for_each_row(t):
     below = Constraint(residuals, upper=0.1)
     return jmfrtr.minimize(f, X0, (t,), constraints=below).x
+
+
+def one_step(t):
+    solver = jmfrtr.Solver(f)
+    state = solver.step(solver.init(X0, t), t)[0]
+    return solver.done(state), solver.result(state)
+
+
+def one_update(t):
+    tx = jmfrtr.optimizer(f)
+    return tx.update(None, tx.init(X0), X0, t=t)
 
 
 def steps_in_a_loop(t):
@@ -109,6 +121,31 @@ class TestEveryEntryPoint:
 def test_a_gradient_through_devices_and_a_checkpoint(solve):
     total = jax.grad(lambda t: jnp.sum(per_device(jax.checkpoint(solve))(t)))
     assert jax.eval_shape(total, floats(4)).shape == (4,)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: jmfrtr.least_squares(residuals, X0, t, bounds=(-1, 1), gtol=0.1),
+        lambda t: jmfrtr.multistart(f, X0[None], t),
+        lambda t: jmfrtr.gltr(lambda v: v, t, 1.0),
+        lambda t: jmfrtr.standard_errors(f, X0, t),
+        one_step,
+        one_update,
+    ],
+)
+def test_an_eager_call_passes_the_transfer_guard(call, monkeypatch):
+    """The compiled part only takes its arguments to the device, so a stand-in does that."""
+
+    def stand_in(_, function, arrays):
+        types = jax.eval_shape(function, arrays)
+        return jax.jit(lambda _: jax.tree.map(jnp.zeros_like, types), keep_unused=True)(arrays)
+
+    monkeypatch.setattr(cache._Solve, "__call__", stand_in)
+    t = jnp.arange(4.0)
+    with jax.transfer_guard("disallow"):
+        call(t)
 
 
 @pytest.mark.parametrize(
