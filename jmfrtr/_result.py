@@ -2,14 +2,14 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmfrtr._tracing.variables import join_variables, reveal_static, variable_name
+from jmfrtr._tracing.variables import join_variables, reveal_static, split_variables, variable_name
 
 
 class Status(enum.IntEnum):
@@ -69,6 +69,17 @@ _MESSAGES = {
         "and bounds for a contradiction. If they are not linear, another start may be feasible."
     ),
 }
+
+_NONFINITE_VALUE = (
+    "The likely cause is a NaN in the data, 0/0, an overflow, or the root, power or logarithm of a "
+    "negative number. Check the data, and start inside the domain of the function."
+)
+_NONFINITE_GRADIENT = (
+    "The likely cause is a root, power, norm, logarithm or quotient whose argument is exactly 0 "
+    "there, as when a threshold starts on a data point, or an overflow. This counts in the unused "
+    "branch of jnp.where too. Move the start a little."
+)
+MAX_NAMED = 4  # variables in one message
 
 
 class Info(NamedTuple):
@@ -151,13 +162,15 @@ class Result:
     nhev: Array
     history: Info | ConstrainedInfo | None
     _mode: Array = dataclasses.field(repr=False)
-    _runaway: Array | None = dataclasses.field(default=None, repr=False)  # an index into flat x
+    # The index of the variable that runs away, or of a fit's first point that is not finite.
+    _runaway: Array | None = dataclasses.field(default=None, repr=False)
     violation: Array | None = None
     multipliers: Any = None
+    _labels: ClassVar[tuple[str, ...]] = ()  # of the variables; a `Fit` sets those of its result
 
     @property
     def success(self) -> Array:
-        return self.status == int(Status.CONVERGED)
+        return ~self.status.astype(bool)  # a comparison would copy its 0 to the device
 
     @property
     def hessian_mode(self) -> str:
@@ -169,16 +182,42 @@ class Result:
         """What happened and what to try next. Outside `jit` only."""
         status = self._on_host("status", "message")
         if status.ndim == 0:
+            index = -1 if self._runaway is None else int(self._runaway)
+            if status == Status.NONFINITE:
+                return self._why_nonfinite(index)
             text = _describe(int(status))
-            if self._runaway is None or self._runaway < 0:
-                return text
-            name = variable_name(self.jac, int(self._runaway))
-            return f"{text} The variable that runs away is x{name}."
+            return (
+                text if index < 0 else f"{text} The variable that runs away is {self._name(index)}."
+            )
         codes, counts = np.unique(status, return_counts=True)
         return "\n".join(
             f"{count} of {status.size} {_describe(int(code))}"
             for code, count in zip(codes, counts, strict=True)
         )
+
+    def _name(self, index: int) -> str:
+        return self._labels[index] if self._labels else f"x{variable_name(self.jac, index)}"
+
+    def _nonfinite_names(self, numbers: Any) -> str:
+        parts = [
+            part.ravel()
+            for leaf in map(np.asarray, jax.tree.leaves(numbers))
+            for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))
+        ]
+        indices = np.flatnonzero(~np.isfinite(np.concatenate(parts, dtype=float)))
+        names = ", ".join(dict.fromkeys(self._name(int(i)) for i in indices[:MAX_NAMED]))
+        return names + (f" and {len(indices) - MAX_NAMED} more" * (len(indices) > MAX_NAMED))
+
+    def _why_nonfinite(self, point: int) -> str:
+        place = f", first at data point {point}" if point >= 0 else ""
+        if names := self._nonfinite_names(split_variables(self.x)[0]):
+            return f"NONFINITE: The start is NaN or infinite in {names}."
+        if not np.isfinite(value := float(self.fun)):
+            return f"NONFINITE: The value at the start is {value}{place}. {_NONFINITE_VALUE}"
+        if names := self._nonfinite_names(self.jac):
+            fault = f"The gradient at the start is NaN or infinite for {names}{place}."
+            return f"NONFINITE: {fault} {_NONFINITE_GRADIENT}"
+        return _describe(Status.NONFINITE)
 
     def _on_host(self, field: str, asked: str) -> np.ndarray:
         value = getattr(self, field)
@@ -205,6 +244,15 @@ class Result:
             f"{name} {_span(getattr(self, name))}" for name in ("nit", "nfev", "njev", "nhev")
         )
         return "\n".join([*lines, f" work: {', '.join(counts)} ({self.hessian_mode})"])
+
+
+def with_bad_point(result: Result, point: Array) -> Result:
+    """Record a fit's first data point at which the model or a slope is not finite, or -1."""
+    assert result._runaway is not None
+    index = jnp.where(
+        result.status == int(Status.NONFINITE), point.astype(jnp.int32), result._runaway
+    )
+    return dataclasses.replace(result, _runaway=index)
 
 
 def with_others(result: Result, others: Any) -> Result:

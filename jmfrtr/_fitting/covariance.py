@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._problem.models import Model, why_unsupported
 
 NOISE = 30  # how many ε of a column of the Jacobian may be rounding error
@@ -19,9 +20,9 @@ def jacobian_columns(function: Callable[[Array], Array], x: Array) -> Array:
         return Model(x, x, None, lambda v: jax.jvp(function, (x,), (v,))[1])
 
     if why_unsupported(forward, x) is None:
-        return jax.vmap(forward(x).product)(jnp.eye(x.size, dtype=x.dtype))
+        return jax.vmap(forward(x).product)(vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
     values, pull = jax.vjp(function, x)
-    points = jnp.arange(values.size)
+    points = vary(jnp.arange(values.size), varying_axes(values))
     return lax.map(lambda i: pull((points == i).astype(values.dtype))[0], points).T
 
 

@@ -1,5 +1,6 @@
 """`curve_fit`: from a model and data to `least_squares`, and from its result to a `Fit`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._entry.minimize import least_squares
 from jmfrtr._entry.multistart import best_run
 from jmfrtr._entry.uncertainty import diagonal_roots
 from jmfrtr._fitting import losses, parameters
@@ -18,7 +20,10 @@ from jmfrtr._fitting.arrays import is_concrete
 from jmfrtr._fitting.covariance import invert, jacobian_columns
 from jmfrtr._fitting.data import Data, noise_factor, on_device, read_data, with_stand_ins
 from jmfrtr._fitting.fit import FIXED, FREE, ON_BOUND, UNDETERMINED, Fit
-from jmfrtr._fitting.misfit import Misfit, for_covariance, predict, residuals
+from jmfrtr._fitting.full_output import details
+from jmfrtr._fitting.keywords import WrongCall, solver_options, truth
+from jmfrtr._fitting.kinks import may_have_kinks, settled
+from jmfrtr._fitting.misfit import Misfit, for_covariance, for_every_point, predict, under_loss
 from jmfrtr._method import Method
 from jmfrtr._plumbing.loops import in_blocks_under_vmap
 from jmfrtr._problem.functions import trace_functions
@@ -26,65 +31,66 @@ from jmfrtr._problem.objective import trace
 from jmfrtr._problem.options import Options, refuse_constraints
 from jmfrtr._problem.singularities import guarded
 from jmfrtr._problem.slopes import exact, keeping_zeros
-from jmfrtr._result import Result
+from jmfrtr._result import Result, Status, with_bad_point, with_others
 from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.partition import is_traced
+from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
-from jmfrtr._tracing.variables import Layout
+from jmfrtr._tracing.variables import Layout, hide_static
 
 BLOCK = 64  # fits whose Jacobians a batch holds at once
 
-_SCIPY_ONLY = {
-    "method": "Leave it out: one method serves with and without bounds.",
-    "maxfev max_nfev": "Write `maxiter`.",
-    "ftol xtol": "Leave it out to reach the working precision, or write `gtol` to stop sooner.",
-    "jac col_deriv diff_step epsfcn workers": "Leave it out: JAX differentiates the model exactly.",
-    "x_scale diag": "Leave it out: the parameters are scaled automatically.",
-    "factor": "Write `radius` to limit the first step.",
-    "tr_solver tr_options jac_sparsity": "Leave it out: the solver picks its own linear algebra.",
-    "full_output": "Leave it out, and read `fit.result` and `fit.chi2`.",
-    "check_finite": "Leave it out. To skip missing points, write nan_policy='omit'.",
-    "verbose": "Write `progress=True`, or print the fit.",
-    "args kwargs": "Let the model close over its other arguments, or put them in `xdata`.",
-}
+_MISSING: Any = object()  # None is an `xdata` like any other
 
 
 def curve_fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    f: Callable[..., Any] | None = None,
+    xdata: Any = _MISSING,
+    ydata: Any = _MISSING,
     p0: Any = None,
-    *,
     sigma: Any = None,
     absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: Method | str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
     nan_policy: str | None = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
-    bounds: Any = None,
     starts: Any = None,
+    model: Callable[..., Any] | None = None,
     **options: Any,
-) -> Fit:
-    """Fit `model(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
+) -> Any:
+    """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
 
     Works eagerly and under `jit`, `vmap`, `grad` and `jvp`, in JAX's default precision. A wrong
     call raises; a numerical failure does not, and is reported in `fit.success`.
 
     Args:
-        model: Written in `jax.numpy`. Returns an array of `ydata`'s shape.
+        f: The model, written in `jax.numpy`. Returns an array of `ydata`'s shape.
         xdata: An array, list, pandas column or pytree. A DataFrame becomes a dict of columns.
-        ydata: Of any shape. The masked points of a masked array are left out.
-        p0: The start. With a dict, the call is `model(xdata, **params)`. None is ones, as many as
+        ydata: Of any shape, or one number for all points. Masked points are left out.
+        p0: The start. With a dict, the call is `f(xdata, **params)`. None is ones, as many as
             the signature has, or a point within the bounds.
         sigma: The errors of `ydata`: a scalar, one for each point, or a covariance matrix.
         absolute_sigma: If False, the covariance is scaled by chi2 / dof.
+        check_finite: True refuses an infinity in `xdata` too, and False lets a NaN through.
+        bounds: `(lower, upper)`, each a scalar or a list, or `{name: (lower, upper)}` for some of
+            the names. Equal bounds fix a parameter.
+        method: A `Method`. SciPy's names all stand for the default.
+        jac: Not used, since JAX differentiates the model.
+        full_output: Whether to return SciPy's tuple of five. Outside `jit` only.
         nan_policy: "omit" leaves out the points that hold a NaN. Otherwise they raise, or give
             `NONFINITE` if they are traced.
         loss: One of `least_squares`, or "poisson" for the likelihood of counts.
         f_scale: The residual, in units of `sigma`, at which a robust loss leaves the square.
-        bounds: `(lower, upper)`, each a scalar or a list, or `{name: (lower, upper)}` for some of
-            the names. Equal bounds fix a parameter.
         starts: Many starts, of which the best fit is kept: a row for each, or a dict of arrays.
             Names that the dict lacks are taken from `p0`.
-        **options: Those of `least_squares`.
+        model: Another name for `f`.
+        **options: Those of `least_squares`, and SciPy's. `maxfev` is `maxiter`. `ftol` and `gtol`
+            are relative, and matter only to a fit that stalls short of the working precision.
 
     Returns:
         A pytree with `params`, `errors`, `covariance`, `chi2`, `dof`, `success` and `result`. It
@@ -98,53 +104,60 @@ def curve_fit(
         >>> print(fit.params.round(2), fit.errors.round(2))
         [2. 1.] [0.06 0.12]
     """
-    checks.function("model", model)
-    checks.flag("absolute_sigma", absolute_sigma)
+    if (f is None) == (model is None) or xdata is _MISSING or ydata is _MISSING:
+        raise TypeError("`curve_fit` needs one model, as `f` or as `model`, `xdata` and `ydata`.")
+    function: Any = model if f is None else f
+    checks.function("model" if f is None else "f", function)
     losses.check_loss(loss, f_scale, "poisson")
-    _refuse_scipy_keywords(options)
     refuse_constraints("curve_fit", options)
-    data = read_data(xdata, ydata, sigma, nan_policy)
-    if is_poisson := loss == "poisson":
-        _check_counts(data)
+    options, share = solver_options(method, jac, options)
+    has_aux = truth("has_aux", options.pop("has_aux", False))
+    is_absolute = truth("absolute_sigma", absolute_sigma) or loss == "poisson"
+    wants_details = truth("full_output", full_output)
+    check_finite = None if check_finite is None else truth("check_finite", check_finite)
 
-    names = parameters.signature_names(model)
+    # The data are checked on the host, so these transfers are meant.
+    with jax.transfer_guard("allow"):
+        names = parameters.signature_names(function)
+        start, starts, bounds = _read_parameters(p0, starts, bounds, names)
+        ydata = for_every_point(ydata, xdata, function, start, has_aux)
+        data = read_data(xdata, ydata, sigma, nan_policy, check_finite)
+        if loss == "poisson":
+            _check_counts(data)
+        may_be_short = bounds is not None or method in ("trf", "dogbox")  # as in SciPy
+        points, has_enough = _count_points(data, start, bounds, may_be_short)
+        data, start = on_device((data, start))
+        factor = None if sigma is None else noise_factor(data.sigma, data.keep)
+        misfit = Misfit(function, has_aux, data, factor, has_enough, loss, f_scale)
+        if data.keep is not None:
+            undefined = ~jnp.isfinite(predict(start, misfit)[0])
+            misfit = misfit._replace(data=with_stand_ins(data, undefined))
+
+        solve = functools.partial(_solve, misfit, bounds, options, share)
+        result = solve(start) if starts is None else best_run(jax.vmap(solve)(on_device(starts)))
+        program = _traced(for_covariance, result.x, misfit)
+        outcome = result.x, result.fun, result.status, points, bounds, is_absolute
+        errors, covariance, chi2, dof, notes, bad_point = compiled(_uncertainty, program, *outcome)
+        result = with_others(with_bad_point(result, bad_point), None)
+        labels = parameters.labels(start, names)
+        fit = Fit(result.x, errors, covariance, chi2, dof, result, notes, labels)
+        return (*fit._pair(), *details(fit, misfit)) if wants_details else fit
+
+
+def _read_parameters(p0: Any, starts: Any, bounds: Any, names: tuple[str, ...]) -> tuple[Any, ...]:
+    """The first start, all starts or None, and the bounds or None."""
     if starts is None:
         start = parameters.read_start(p0, names)
     else:
         starts = parameters.read_starts(starts, p0)
         start = jax.tree.map(lambda rows: rows[0], starts)
-    if bounds is not None:
-        bounds = parameters.read_bounds(bounds, start, names)
-        start = parameters.start_within(*bounds) if p0 is None and starts is None else start
-    points, has_enough = _count_points(data, start, bounds)
-    data, start = on_device((data, start))
-    factor = None if sigma is None else noise_factor(data.sigma, data.keep)
-    has_aux = options.pop("has_aux", False)
-    checks.flag("has_aux", has_aux)
-    misfit = Misfit(model, bool(has_aux), data, factor, has_enough, loss, f_scale)
-    if data.keep is not None:
-        undefined = ~jnp.isfinite(predict(start, misfit)[0])
-        misfit = misfit._replace(data=with_stand_ins(data, undefined))
-
-    solve = functools.partial(_solve, misfit, options | {"bounds": bounds})
-    result = solve(start) if starts is None else best_run(jax.vmap(solve)(on_device(starts)))
-    program, _ = trace_functions(
-        for_covariance, result.x, None, (misfit,), Options(has_aux=True), residuals=True
-    )
-    chi2 = 2 * result.fun
-    is_absolute = bool(absolute_sigma) or is_poisson
-    errors, covariance, dof, notes = compiled(
-        _uncertainty, program, result.x, chi2, result.success, points, bounds, is_absolute
-    )
-    labels = parameters.labels(start, names)
-    return Fit(result.x, errors, covariance, chi2, dof, result, notes, labels)
-
-
-def _refuse_scipy_keywords(options: dict[str, Any]) -> None:
-    for names, advice in _SCIPY_ONLY.items():
-        for name in options.keys() & names.split():
-            if not (name == "method" and isinstance(options[name], Method)):
-                raise TypeError(f"SciPy's `{name}` means nothing here. {advice}")
+    if bounds is None:
+        return start, starts, None
+    bounds = parameters.read_bounds(bounds, start, names)
+    if is_concrete(bounds) and all(np.isinf(side).all() for side in jax.tree.leaves(bounds)):
+        return start, starts, None  # SciPy's way to write that there are none
+    has_start = p0 is not None or starts is not None
+    return start if has_start else parameters.start_within(*bounds), starts, bounds
 
 
 def _check_counts(data: Data) -> None:
@@ -157,68 +170,91 @@ def _check_counts(data: Data) -> None:
         )
 
 
-def _count_points(data: Data, start: Any, bounds: Any) -> tuple[Any, Any]:
+def _count_points(data: Data, start: Any, bounds: Any, may_be_short: bool) -> tuple[Any, Any]:
     """How many points are used, and whether they are enough. Raises if it is known they are not."""
-    points = np.int32(data.y.size) if data.keep is None else data.keep.sum(dtype=np.int32)
+    size = data.y.size  # symbolic, in an export
+    points = np.int32(size) if isinstance(size, int) else jnp.asarray(size).astype(jnp.int32)
+    points = points if data.keep is None else data.keep.sum(dtype=np.int32)
     free = sum(leaf.size for leaf in jax.tree.leaves(start))
     if bounds is not None:
         fixed = jax.tree.map(lambda low, high: (low == high).sum(dtype=np.int32), *bounds)
         free -= sum(jax.tree.leaves(fixed))
     if not is_concrete((points, free)):
         return points, points >= free
-    if points < free:
-        raise ValueError(
+    if points < (min(free, 1) if may_be_short else free):
+        raise WrongCall(
             f"There are fewer points than parameters: {points} usable in `ydata`, for {free}. "
             "Add data, or fix parameters with equal bounds."
         )
     return points, True
 
 
-def _solve(misfit: Misfit, options: dict[str, Any], start: Any) -> Result:
+def _traced(function: Callable[..., Any], params: Any, misfit: Misfit) -> Program:
+    options = Options(has_aux=True)
+    return trace_functions(function, params, None, (misfit,), options, residuals=True)[0]
+
+
+def _solve(misfit: Misfit, bounds: Any, options: dict[str, Any], share: Any, start: Any) -> Result:
     for name in ("hessian", "preconditioner"):
         if callable(given := options.get(name)):  # it knows nothing of our `args`
             options = options | {name: lambda x, v, _, given=given: given(x, v)}
-    if misfit.loss != "poisson":
-        options = options | {"loss": misfit.loss, "f_scale": misfit.f_scale}
-    return losses.least_squares(residuals, start, misfit, has_aux=True, **options)
+    result = least_squares(under_loss, start, misfit, has_aux=True, bounds=bounds, **options)
+    if share is None and not may_have_kinks(_traced(predict, start, misfit).code.jaxpr):
+        # Text in the aux could not leave the `vmap` over starts.
+        return dataclasses.replace(result, aux=hide_static(result.aux, lambda a: not is_traced(a)))
+    program = _traced(under_loss, result.x, misfit)
+    outcome = result.x, dataclasses.replace(result, aux=None), bounds
+    return compiled(settled, program, *outcome, 0.0 if share is None else share)
 
 
 @keeping_shardings
 def _uncertainty(
     linearized: Callable[..., Any],
     params: Any,
-    chi2: Array,
-    success: Array,
+    fun: Array,
+    status: Array,
     points: Array,
     bounds: Any,
     is_absolute: bool,
-) -> tuple[Any, Array, Array, Array]:
-    layout = Layout(params)
+) -> tuple[Any, ...]:
+    """The errors, covariance, χ², dof and notes, and the first point that is not finite, or -1."""
+    layout, chi2 = Layout(params), 2 * fun
+    # Where no step makes progress SciPy reports errors too, as at a jump of the model.
+    has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
     x = layout.flatten(params)
     lower, upper = (-jnp.inf, jnp.inf) if bounds is None else map(layout.flatten, bounds)
     is_free = jnp.broadcast_to(lower < upper, x.shape)
+    is_on_bound = (x <= lower) | (x >= upper)
 
-    def inverted() -> tuple[Array, Array, Array]:
+    def inverted() -> tuple[Array, ...]:
         # A fixed parameter may sit where its slope is not finite, which must spoil no other column.
         scaling = exact if bounds is None else keeping_zeros
         rows = guarded(lambda x: linearized(layout.unflatten(x))[0][0], scaling)
         columns = jacobian_columns(rows, x)
-        weights = linearized(params)[1]
-        return invert(jnp.where(is_free[:, None], columns * weights[None], 0))
+        (values,), weights = linearized(params)
+        columns = jnp.where(is_free[:, None], columns * weights[None], 0)
+        # Values come first: if one is not finite, it is the cause of the rest.
+        is_bad = ~jnp.isfinite(values * weights)
+        is_bad |= ~jnp.any(is_bad) & ~jnp.all(jnp.isfinite(columns), axis=0)
+        is_steep = is_on_bound & ~jnp.all(jnp.isfinite(columns), axis=1)
+        inversion = invert(jnp.where(is_steep[:, None], 0, columns))
+        return *inversion, is_steep, jnp.where(jnp.any(is_bad), jnp.argmax(is_bad), -1)
 
     traced = trace(inverted)
     in_step = traced.has_effects or may_be_sharded()
     call = traced.call if in_step else in_blocks_under_vmap(traced.call, BLOCK)
-    inverse, is_open, rank = call(traced.constants)
-    is_open &= is_free
+    inverse, is_open, rank, is_steep, bad_point = call(traced.constants)
+    is_open &= is_free & ~is_steep
     dof = points - rank
 
     unknown = is_open[:, None] | is_open[None]
     if not is_absolute:
         inverse *= chi2 / jnp.maximum(dof, 1).astype(x.dtype)
         unknown |= dof <= 0  # a curve through every point says nothing of their scatter
-    covariance = jnp.where(success, jnp.where(unknown, jnp.inf, inverse), jnp.nan)
+    is_defined = has_ended & ~is_steep[:, None] & ~is_steep[None]
+    covariance = jnp.where(is_defined, jnp.where(unknown, jnp.inf, inverse), jnp.nan)
     covariance = jnp.where(is_free[:, None] & is_free[None], covariance, 0)
-    notes = jnp.where((x <= lower) | (x >= upper), ON_BOUND, FREE)
-    notes = jnp.where(is_free, jnp.where(is_open & success, UNDETERMINED, notes), FIXED)
-    return layout.unflatten(diagonal_roots(covariance)), covariance, dof, notes.astype(jnp.int8)
+    notes = jnp.where(is_on_bound, ON_BOUND, FREE)
+    notes = jnp.where(is_free, jnp.where(is_open & has_ended, UNDETERMINED, notes), FIXED)
+    errors = layout.unflatten(diagonal_roots(covariance))
+    return errors, covariance, chi2, dof, notes.astype(jnp.int8), bad_point

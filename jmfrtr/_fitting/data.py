@@ -25,7 +25,9 @@ class Data(NamedTuple):
     keep: Any = None  # for each point of flat y; None if no point can be missing
 
 
-def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None) -> Data:
+def read_data(
+    xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None, check_finite: bool | None = None
+) -> Data:
     """Checked arrays, in NumPy where they are concrete. A missing value is NaN."""
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"`nan_policy` must be None, 'raise' or 'omit'; got {nan_policy!r}.")
@@ -34,18 +36,20 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None) -> Dat
         raise ValueError("`ydata` is empty.")
     x, sigma = as_predictors(xdata), None if sigma is None else _shaped_sigma(sigma, y)
     omits = nan_policy == "omit"
+    is_unchecked = check_finite is False and nan_policy is None
     is_masked = any(map(np.ma.isMaskedArray, jax.tree.leaves((x, y, sigma))))
 
     def checked(name: str, array: Any) -> Any:
         if not (isinstance(array, np.ndarray) and array.dtype.kind in "fiu"):
             return array
         present = np.ma.filled(array, 0)
-        if not omits and np.isnan(present).any():
+        if not (omits or is_unchecked) and np.isnan(present).any():
             raise ValueError(
                 f"`{name}` holds NaN. To leave such points out, pass nan_policy='omit'."
             )
-        if name == "ydata" and np.isinf(present).any():
-            raise ValueError("`ydata` holds an infinity. Mask such points, or make them NaN.")
+        must_be_finite = {"xdata": check_finite, "ydata": not is_unchecked}.get(name)
+        if must_be_finite and np.isinf(present).any():
+            raise ValueError(f"`{name}` holds an infinity. Mask such points, or make them NaN.")
         array = np.ma.filled(array, np.nan) if np.ma.is_masked(array) else np.asarray(array)
         if name != "sigma":
             rows = _by_point(array, y.shape)
@@ -71,7 +75,7 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None) -> Dat
 def point_errors(data: Data) -> np.ndarray:
     """The σ of each point of concrete data, or NaN for one that is left out."""
     sigma = np.ones(data.y.size) if data.sigma is None else data.sigma
-    sigma = np.sqrt(sigma.diagonal()) if sigma.ndim == 2 else sigma
+    sigma = np.sqrt(sigma.diagonal()) if sigma.ndim == 2 else np.abs(sigma)
     return sigma if data.keep is None else np.where(data.keep, sigma, np.nan)
 
 
@@ -98,10 +102,10 @@ def _check_sigma(data: Data) -> None:
             np.linalg.cholesky(sigma[kept][:, kept])
         except np.linalg.LinAlgError:
             raise ValueError("`sigma`, a covariance matrix, must be positive definite.") from None
-    elif np.any((sigma[kept] if sigma.ndim else sigma) <= 0):
+    elif np.any((sigma[kept] if sigma.ndim else sigma) == 0):
         raise ValueError(
-            "`sigma` must be positive: a point with a sigma of zero has infinite weight. For "
-            "counts with empty bins, drop `sigma` and pass loss='poisson'."
+            "`sigma` holds a zero, and a point with a sigma of zero has infinite weight. "
+            "For counts with empty bins, drop `sigma` and pass loss='poisson'."
         )
 
 
@@ -163,7 +167,7 @@ def noise_factor(sigma: Array, keep: Array | None) -> Array:
     """1/σ, or the Cholesky factor of a covariance in which the points left out stand alone."""
     if sigma.ndim < 2:
         sigma = sigma if keep is None else jnp.where(keep, sigma, 1)
-        return 1 / jnp.where(sigma > 0, sigma, jnp.nan)
+        return 1 / jnp.where(sigma != 0, sigma, jnp.nan)
     if keep is not None:
         sigma = jnp.where(keep[:, None] & keep[None], sigma, jnp.eye(len(sigma), dtype=sigma.dtype))
     return jnp.linalg.cholesky(sigma)

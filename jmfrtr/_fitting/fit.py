@@ -1,7 +1,9 @@
 """What `curve_fit` returns."""
 
 import dataclasses
+import itertools
 import json
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jmfrtr._fitting.arrays import is_concrete
 from jmfrtr._result import Result
 
 FREE, FIXED, ON_BOUND, UNDETERMINED = range(4)
@@ -24,7 +27,7 @@ class Fit:
     Attributes:
         params: An array, or a dict if `p0` was one.
         errors: Standard errors, shaped like `params`. Zero for a fixed parameter, infinite for one
-            that the data do not determine, and NaN if the fit failed.
+            that the data do not determine, and NaN if the fit neither converged nor stalled.
         covariance: In `ravel_pytree` order.
         chi2: Twice the loss: the sum of squared residuals over σ², or the deviance of counts.
         dof: The points used, less the parameters, or combinations of them, that they determine.
@@ -40,18 +43,41 @@ class Fit:
     _notes: Array = dataclasses.field(repr=False)  # for each parameter, an index into NOTES
     _labels: tuple[str, ...] = dataclasses.field(repr=False, metadata={"static": True})
 
+    def __post_init__(self) -> None:
+        if isinstance(self.result, Result):  # JAX also fills a pytree with placeholders
+            object.__setattr__(self.result, "_labels", self._labels)
+
     @property
     def success(self) -> Array:
         return self.result.success
 
     def __iter__(self) -> Iterator[Any]:
-        # Code written for SciPy counts on an exception, and never looks at the status.
-        if not isinstance(self.result.status, jax.core.Tracer) and np.any(self.result.status):
-            warnings.warn(f"The fit failed. {self.result.message}", RuntimeWarning, stacklevel=2)
-        return iter((self.params, self.covariance))
+        return iter(self._pair())
 
     def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
+        return self._pair()[index]
+
+    def _pair(self) -> tuple[Any, Array]:
+        # Code written for SciPy counts on an exception or a warning, and never reads the status.
+        status, covariance = self.result.status, self.covariance
+        if is_concrete(status) and np.any(jax.device_get(status)):
+            warnings.warn(f"The fit failed. {self.result.message}", RuntimeWarning, stacklevel=3)
+        elif is_concrete(covariance) and not np.isfinite(jax.device_get(covariance)).all():
+            # Whoever filters SciPy's warning has imported it.
+            category = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
+            warnings.warn(self._why_no_covariance(), category, stacklevel=3)
+        return self.params, covariance
+
+    def _why_no_covariance(self) -> str:
+        notes = np.reshape(self._notes, (-1, len(self._labels)))
+        names = list(itertools.compress(self._labels, np.any(notes == UNDETERMINED, axis=0)))
+        if names:
+            cause = f"The data do not determine {', '.join(names)}."
+        elif np.any(np.asarray(self.dof) <= 0):
+            cause = "No degree of freedom is left. Add points, or pass an absolute `sigma`."
+        else:
+            cause = "The model has no finite slope at the parameters that were found."
+        return f"Covariance of the parameters could not be estimated. {cause}"
 
     def __str__(self) -> str:
         if isinstance(self.chi2, jax.core.Tracer) or np.size(self.chi2) == 0:

@@ -85,7 +85,7 @@ def least_squares(
 
     def softened(x: Any, *args: Any) -> Any:
         arrays, aux = checked_objective(residuals, x, args, has_aux, residuals=True)
-        arrays = [_softened(r, ROBUST[loss], f_scale) for r in arrays]
+        arrays = [soften(r, ROBUST[loss], f_scale) for r in arrays]
         return (arrays, aux) if has_aux else arrays
 
     return plain.least_squares(softened, x0, args, **options)
@@ -106,7 +106,7 @@ def _squared(r: Array, f_scale: ArrayLike) -> Array:
     return square / jnp.where(scale > 0, scale, jnp.nan) ** 2
 
 
-def _softened(r: Array, loss: Robust, f_scale: ArrayLike) -> Array:
+def soften(r: Array, loss: Robust, f_scale: ArrayLike) -> Array:
     z = _squared(r, f_scale)
     # Each side gets a z that is safe for it, or the unused one would make the derivative NaN.
     is_small = z <= loss.radius

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jmfrtr._fitting import losses
-from jmfrtr._fitting.data import Data, whitened
+from jmfrtr._fitting.arrays import as_array, as_predictors, is_concrete
+from jmfrtr._fitting.data import Data, on_device, whitened
 from jmfrtr._fitting.parameters import evaluate
 
 
@@ -23,15 +26,39 @@ class Misfit(NamedTuple):
     f_scale: Any
 
 
-def predict(params: Any, misfit: Misfit) -> tuple[Array, Any]:
-    """The values of the model, checked and flat, and its aux."""
-    output, y = evaluate(misfit.model, misfit.data.x, params), misfit.data.y
-    if misfit.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+def model_values(
+    model: Callable[..., Any], x: Any, params: Any, has_aux: bool
+) -> tuple[Array, Any]:
+    output = evaluate(model, x, params)
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError("With `has_aux=True`, `model` must return a pair (values, aux).")
-    values, aux = output if misfit.has_aux else (output, None)
+    values, aux = output if has_aux else (output, None)
     if values is None or jnp.iscomplexobj(values := jnp.asarray(values)):
         raise TypeError("`model` must return an array of real numbers.")
-    if values.shape not in (y.shape, ()):
+    return values, aux
+
+
+def for_every_point(
+    ydata: Any, xdata: Any, model: Callable[..., Any], params: Any, has_aux: bool
+) -> Any:
+    """`ydata` as an array. One number takes the shape of the model's values."""
+    y = as_array("ydata", ydata)
+    if y.shape not in ((), (1,)) or np.ma.is_masked(y):
+        return y
+
+    def values(params: Any) -> Array:
+        return model_values(model, on_device(as_predictors(xdata)), params, has_aux)[0]
+
+    shape = jax.eval_shape(values, on_device(params)).shape or y.shape
+    is_known = is_concrete(y) and all(isinstance(size, int) for size in shape)
+    return (np if is_known else jnp).broadcast_to(y, shape)
+
+
+def predict(params: Any, misfit: Misfit) -> tuple[Array, Any]:
+    """The values of the model, checked and flat, and its aux."""
+    values, aux = model_values(misfit.model, misfit.data.x, params, misfit.has_aux)
+    y = misfit.data.y
+    if values.shape not in (y.shape, (), (1,)):
         raise ValueError(
             f"`model` returns shape {values.shape}, and `ydata` has shape {y.shape}. They must be "
             "the same: check the shape of `xdata`, and flatten a column with .ravel()."
@@ -48,6 +75,13 @@ def residuals(params: Any, misfit: Misfit) -> tuple[Array, Any]:
     else:
         r = whitened(values - y, misfit.factor)
     return r if misfit.has_enough is True else jnp.where(misfit.has_enough, r, jnp.nan), aux
+
+
+def under_loss(params: Any, misfit: Misfit) -> tuple[Array, Any]:
+    """The residuals whose half squared norm is the loss."""
+    r, aux = residuals(params, misfit)
+    robust = losses.ROBUST.get(misfit.loss)
+    return r if robust is None else losses.soften(r, robust, misfit.f_scale), aux
 
 
 def for_covariance(params: Any, misfit: Misfit) -> tuple[Array, Array]:

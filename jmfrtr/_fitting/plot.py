@@ -13,7 +13,9 @@ from jmfrtr._fitting.arrays import is_array
 from jmfrtr._fitting.covariance import jacobian_columns
 from jmfrtr._fitting.data import Data, on_device, point_errors, read_data
 from jmfrtr._fitting.fit import Fit
-from jmfrtr._fitting.parameters import evaluate
+from jmfrtr._fitting.misfit import for_every_point, model_values
+from jmfrtr._problem.singularities import guarded
+from jmfrtr._problem.slopes import dropping
 
 
 def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma: Any = None) -> Any:
@@ -48,13 +50,14 @@ def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma:
     except ImportError as error:
         raise ImportError("`plot_fit` needs matplotlib: pip install matplotlib") from error
 
-    data = read_data(xdata, ydata, sigma, "omit")
+    has_aux = fit.result.aux is not None
+    points = for_every_point(ydata, xdata, model, fit.params, has_aux)
+    data = read_data(xdata, points, sigma, "omit")
     flat, unravel = ravel_pytree(fit.params)
 
     def curve(x: Any, count: int, p: Array = flat) -> Array:
-        output = evaluate(model, on_device(x), unravel(p))
-        values = output if fit.result.aux is None else output[0]
-        return jnp.broadcast_to(jnp.ravel(jnp.asarray(values)), (count,))
+        values = model_values(model, on_device(x), unravel(p), has_aux)[0]
+        return jnp.broadcast_to(values.ravel(), (count,))
 
     sigma = None if sigma is None else point_errors(data)
     y, fitted = data.y.ravel(), np.asarray(curve(data.x, data.y.size))
@@ -74,7 +77,8 @@ def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma:
     axes[0].errorbar(places, y, sigma, fmt=".", color="0.25", elinewidth=0.6, label="data")
     axes[0].plot(along[order], values, color="tab:red", zorder=3, label="fit")
     if np.isfinite(fit.covariance).all():
-        slopes = np.asarray(jacobian_columns(lambda p: curve(x, along.size, p), flat))[:, order]
+        smooth = guarded(lambda p: curve(x, along.size, p), dropping)
+        slopes = np.asarray(jacobian_columns(smooth, flat))[:, order]
         band = np.sqrt(np.abs(np.sum(slopes * (np.asarray(fit.covariance) @ slopes), axis=0)))
         style = {"color": "tab:red", "alpha": 0.25, "linewidth": 0, "label": "± standard error"}
         axes[0].fill_between(along[order], values - band, values + band, **style)

@@ -19,7 +19,6 @@ from tests.fitting.decay import (
     assert_same,
     by_scipy,
     decay,
-    jacobian,
     numpy_decay,
 )
 from tests.objectives import reverse_only_exp
@@ -288,9 +287,13 @@ def test_so_do_data_whose_squares_leave_float32(unit):
         ({"bounds": {"rat": (0, 1)}}, "'rat'.*'rate'"),
         ({"bounds": (1, 0)}, "no room"),
         ({"p0": {"a": 1, "b": 1}, "bounds": ([0, 0], [1, 2])}, "With a dict"),
-        ({"method": "lm"}, "`method`.*Leave it out"),
-        ({"maxfev": 100}, "`maxfev`.*`maxiter`"),
-        ({"jac": jacobian}, "`jac`.*exactly"),
+        ({"method": "BFGS"}, "`method` must.*'lm'"),
+        ({"maxfev": 100, "maxiter": 9}, "`maxfev`.*`maxiter`"),
+        ({"jac": "exact"}, "`jac` must"),
+        ({"ftol": -1}, "`ftol` must"),
+        ({"args": (1,)}, "no `args`"),
+        ({"f": decay}, "one model"),
+        ({"xdata": np.where(GAPS, np.inf, T), "check_finite": True}, "`xdata` holds an infinity"),
         ({"max_iter": 100}, "Did you mean `maxiter`"),
         ({"loss": "l1"}, "`loss` must.*poisson"),
         ({"f_scale": 0}, "`f_scale`"),
@@ -301,3 +304,15 @@ def test_so_do_data_whose_squares_leave_float32(unit):
 def test_a_wrong_call_names_its_cause(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jmfrtr.curve_fit(**{"model": decay, "xdata": T, "ydata": Y} | change)
+
+
+@pytest.mark.slow
+def test_an_infinite_slope_on_a_bound_spoils_no_other_error_and_text_in_aux_survives_starts():
+    def model(t, level, rate):
+        return level + jnp.sqrt(rate * t), "diffusion"
+
+    options = {"starts": [[1, 1], [2, 3]], "bounds": (0, 9), "has_aux": True}
+    fit = jmfrtr.curve_fit(model, T, Y, **options)
+    np.testing.assert_allclose(fit.params, [Y.mean(), 0])
+    np.testing.assert_allclose(fit.errors, [Y.std(ddof=1) / np.sqrt(40), np.nan])
+    assert fit.result.aux == "diffusion"

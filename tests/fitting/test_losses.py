@@ -37,7 +37,7 @@ def test_robust_fits_as_in_scipy(loss):
 @pytest.mark.parametrize("loss", RHO)
 def test_new_residuals_give_the_loss_and_its_derivatives_through_zero(loss):
     r = np.array([0, 1e-200, -1e-9, 1e-4, 0.0316, -0.0317, 0.5, 0.999, -1.001, 7])
-    got = with_two_derivatives(lambda r: losses._softened(r, losses.ROBUST[loss], 1.0) ** 2, r)
+    got = with_two_derivatives(lambda r: losses.soften(r, losses.ROBUST[loss], 1.0) ** 2, r)
     want = with_two_derivatives(lambda r: RHO[loss](r**2), r)
     np.testing.assert_allclose(got[:2], want[:2], 1e-11)
     np.testing.assert_allclose(got[2], want[2], 1e-11, 1e-14)

@@ -119,3 +119,14 @@ def test_one_branch_does_not_spoil_the_curvature_of_another(model, in_a_loop):
     # A dose of zero adds a constant to either loss.
     want = jax.jit(jax.hessian(lambda q: loss(model, q, doses[1:])))(x).sum(1)
     np.testing.assert_allclose(product(x, 1), want)
+
+
+def test_the_message_of_a_start_that_is_not_finite_names_the_variable_and_the_cause():
+    def message(x0):
+        return jmfrtr.minimize(lambda x: jnp.sqrt(x["a"][1]) + x["b"] ** 2, x0).message
+
+    assert "gradient at the start is NaN or infinite for x['a'][1]. " in message(
+        {"a": np.zeros(2), "b": 1.0}
+    )
+    assert "value at the start is nan" in message({"a": -np.ones(2), "b": 1.0})
+    assert "start is NaN or infinite in x['b']." in message({"a": np.ones(2), "b": np.nan})
