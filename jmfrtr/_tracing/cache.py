@@ -5,10 +5,11 @@ is compiled again.
 """
 
 import collections
+import contextlib
 import dataclasses
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ import numpy as np
 
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._tracing.captures import contents
-from jmfrtr._tracing.description import ANY_ORDER, SOLVE_ORDER, Constant, Survey, survey
+from jmfrtr._tracing.description import ANY_ORDER, Constant, Survey, survey
 from jmfrtr._tracing.detaching import Switchboard, detached
 from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, is_staging, partition
 from jmfrtr._tracing.program import Code, Program, is_program
@@ -127,13 +128,17 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     eager = is_eager(arrays) and not any(code.uses_named_axes for code in codes)
     staged = not eager and is_staging()
     # A transformation may use a rule at any later time, when a trace of today says nothing of it.
-    surveys = {code: survey(code.jaxpr, SOLVE_ORDER if eager else ANY_ORDER) for code in codes}
+    surveys = {
+        code: code.survey if eager or not code.survey.has_rules else survey(code.jaxpr, ANY_ORDER)
+        for code in codes
+    }
     callbacks = [callback for each in surveys.values() for callback in each.callbacks]
     is_complete = all(each.is_complete for each in surveys.values())
     has_functions = callbacks or not is_complete or any(s.has_rules for s in surveys.values())
     # Within a `jit`, Python functions may hold its tracers, which must not outlive it.
     if (staged and has_functions) or not all(each.can_recur for each in surveys.values()):
-        return _run(_Solve(), routine, arguments)
+        with _explaining_closures(codes):
+            return _run(_Solve(), routine, arguments)
 
     # Callbacks can be exchanged only if all are known, and the call is over when it returns.
     exchanged = callbacks if eager and is_complete else []
@@ -174,6 +179,22 @@ def _run(
     if callbacks is None:
         return solve(function, arrays)
     return solve.run_detached(function, arrays, callbacks)
+
+
+@contextlib.contextmanager
+def _explaining_closures(codes: list[Code]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        escaped = jax.errors.UnexpectedTracerError
+        is_escape = isinstance(error, escaped) or isinstance(error.__cause__, escaped)
+        if not (is_escape and any(code.survey.rule_reads_tracer for code in codes)):
+            raise
+        raise TypeError(
+            "A custom derivative rule closes over a value that was computed within your function, "
+            "and JAX calls the rule when that is gone. Pass the value to the custom function as an "
+            "argument."
+        ) from error
 
 
 def _key(skeleton: Skeleton, surveys: dict[Code, Survey]) -> Hashable:

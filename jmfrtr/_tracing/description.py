@@ -1,7 +1,7 @@
 """Describe a jaxpr so that two with one description do the same, given the same constants.
 
 Where that cannot be shown, the description holds a new object, which equals no other. It is kept
-with the jaxpr, so a function that JAX does not trace again still equals itself.
+as long as JAX keeps its own trace, so a jitted function still equals itself.
 """
 
 import dataclasses
@@ -18,6 +18,8 @@ from jmfrtr._tracing.captures import captures, contents
 from jmfrtr._tracing.custom_rules import DERIVATIVES, RULE_PARAMETERS, traced_rule
 
 HOST_CALLS = ("pure_callback", "io_callback", "debug_callback")
+# JAX remembers the derivatives of what these hold, and calls no rule within them a second time.
+_REMEMBERING = ("jit", "remat2", "scan") if jax.__version_info__ >= (0, 12) else ("jit", "remat2")
 
 SOLVE_ORDER = 2  # the derivatives that a solve takes of f
 ANY_ORDER = math.inf
@@ -36,8 +38,15 @@ class Survey(NamedTuple):
     callbacks: list[Any]
     has_rules: bool
     is_complete: bool  # nothing in it lacks a description
-    can_recur: bool  # what does lies in an inner jaxpr, which JAX may hand out again
+    can_recur: bool  # all that lacks one lies where JAX remembers it
     rule_reads_tracer: bool
+
+
+class _Visit(NamedTuple):
+    jaxpr: AnyJaxpr
+    order: float
+    is_open: bool = False  # `replay` can change its constants
+    is_remembered: bool = False
 
 
 @dataclasses.dataclass
@@ -46,8 +55,7 @@ class _Listing:
 
     text: list[Hashable]
     constants: list[Constant]
-    # Each with its order, and whether `replay` can change its constants.
-    inner: list[tuple[AnyJaxpr, float, bool]] = dataclasses.field(default_factory=list)
+    inner: list[_Visit] = dataclasses.field(default_factory=list)
     callbacks: list[Any] = dataclasses.field(default_factory=list)
     has_rules: bool = False
     is_complete: bool = True
@@ -60,17 +68,19 @@ _LISTINGS: weakref.WeakKeyDictionary[AnyJaxpr, dict[float, _Listing]] = weakref.
 def survey(jaxpr: AnyJaxpr, order: float) -> Survey:
     """Custom rules count for derivatives up to `order`."""
     key: list[Hashable] = []
-    constants, listings = [], []
-    queue = [(jaxpr, order, True)]
+    constants, listings, can_recur = [], [], True
+    queue = [_Visit(jaxpr, order, is_open=True)]
     numbers = {queue[0]: 0}
-    for jaxpr, order, is_open in queue:
-        known = _LISTINGS.setdefault(jaxpr, {})
+    for jaxpr, order, is_open, is_remembered in queue:
+        known = _LISTINGS.setdefault(jaxpr, {}) if is_remembered else {}
         if order not in known:
             known[order] = _listing(jaxpr, order)
         listings.append(listing := known[order])
+        can_recur &= listing.is_complete or is_remembered
         key += len(listing.text), *listing.text
-        for inner, inner_order, can_open in listing.inner:
-            if (visit := (inner, inner_order, is_open and can_open)) not in numbers:
+        for inner, inner_order, opens, remembers in listing.inner:
+            visit = _Visit(inner, inner_order, is_open and opens, is_remembered or remembers)
+            if visit not in numbers:
                 numbers[visit] = len(queue)
                 queue.append(visit)
             key.append(numbers[visit])
@@ -84,7 +94,7 @@ def survey(jaxpr: AnyJaxpr, order: float) -> Survey:
         [callback for listing in listings for callback in listing.callbacks],
         has_rules=any(listing.has_rules for listing in listings),
         is_complete=all(listing.is_complete for listing in listings),
-        can_recur=listings[0].is_complete,
+        can_recur=can_recur,
         rule_reads_tracer=any(listing.rule_reads_tracer for listing in listings),
     )
 
@@ -127,7 +137,9 @@ def _add_settings(listing: _Listing, equation: JaxprEqn, order: float) -> bool:
     # A function with a derivative of its own is never differentiated itself.
     order = 0 if name in DERIVATIVES else order
     inner = inner_jaxprs(equation)
-    listing.inner += [(each, order, can_enter(equation)) for each in inner]
+    listing.inner += [
+        _Visit(each, order, can_enter(equation), name in _REMEMBERING) for each in inner
+    ]
     if (found := captures(params)) is None:
         return False
     listing.text.append(found.marks)
@@ -141,7 +153,7 @@ def _add_rules(listing: _Listing, equation: JaxprEqn, within: Jaxpr, order: floa
         return True
     if found := captures([equation.params[key] for key in RULE_PARAMETERS[name]]):
         listing.text.append(found.marks)
-        listing.inner += [(each, ANY_ORDER, False) for each in found.jaxprs]
+        listing.inner += [_Visit(each, ANY_ORDER) for each in found.jaxprs]
         return True
     try:
         traced = None if order == ANY_ORDER else traced_rule(equation, within)
@@ -153,5 +165,5 @@ def _add_rules(listing: _Listing, equation: JaxprEqn, within: Jaxpr, order: floa
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         listing.rule_reads_tracer = True
         return False
-    listing.inner.append((traced, order - 1, False))
+    listing.inner.append(_Visit(traced, order - 1))
     return True

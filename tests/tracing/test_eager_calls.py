@@ -285,6 +285,20 @@ def test_a_rule_may_close_over_a_traced_argument(transform):
     np.testing.assert_allclose(inverses, [1 / 2, 1 / 4])
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX raises its own error, later")
+def test_a_rule_that_closes_over_a_lost_value_is_named():
+    with pytest.raises(TypeError, match="Pass the value to the custom function"):
+        jax.eval_shape(closing_over_its_data("computed"), 2.0)
+
+
+@pytest.mark.parametrize("solve", [curvature, batched_curvature])
+def test_a_rule_within_a_branch_is_seen_as_it_is_now(solve):
+    model = Model([0, 0])
+    g = with_vjp(model)
+    for model.data.rows[0][0] in (3, 5):
+        assert solve(lambda x: lax.cond(True, g, g, x)) == pytest.approx(model.data.rows[0][0])
+
+
 def test_each_call_gets_its_own_labels_back():
     def solve(labels):
         return jmfrtr.minimize(lambda x: (x**2, labels), 1.0, has_aux=True, maxiter=0).aux
