@@ -52,7 +52,7 @@ def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: An
 
 
 def traced_likelihood(
-    f: Callable[..., Any], x: Any, args: Any, bounds: Any
+    f: Callable[..., Any], x: Any, args: Any, bounds: Any, axes: frozenset[Any] = frozenset()
 ) -> tuple[Program, Any, Any, Options]:
     """The checked call: f's program, the numbers of x, its other leaves, and the options."""
     checks.function("f", f)
@@ -66,7 +66,7 @@ def traced_likelihood(
     if any(layout.is_complex):
         raise TypeError("`x` has a complex leaf. Write f in its real and imaginary parts.")
     options = with_bounds_for(numbers, Options(bounds=bounds))
-    f, options = trace_functions(f, numbers, others, as_args(args), options)
+    f, options = trace_functions(f, numbers, others, as_args(args), options, axes=axes)
     return f, numbers, others, options
 
 

@@ -153,10 +153,10 @@ def _read_parameters(p0: Any, starts: Any, bounds: Any, names: tuple[str, ...]) 
         start = jax.tree.map(lambda rows: rows[0], starts)
     if bounds is None:
         return start, starts, None
-    bounds = parameters.read_bounds(bounds, start, names)
+    has_start = p0 is not None or starts is not None
+    bounds = parameters.read_bounds(bounds, start, names, has_start)
     if is_concrete(bounds) and all(np.isinf(side).all() for side in jax.tree.leaves(bounds)):
         return start, starts, None  # SciPy's way to write that there are none
-    has_start = p0 is not None or starts is not None
     return start if has_start else parameters.start_within(*bounds), starts, bounds
 
 

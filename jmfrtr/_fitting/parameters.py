@@ -78,8 +78,8 @@ def _arrays(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
     return jax.tree.map(lambda leaf: as_array(name, leaf), dict(values), is_leaf=is_block)
 
 
-def read_bounds(bounds: Any, start: Any, names: tuple[str, ...], is_given: bool = True) -> Box:
-    """A lower and an upper bound for each parameter, shaped like the start, given or not."""
+def read_bounds(bounds: Any, start: Any, names: tuple[str, ...], has_start: bool) -> Box:
+    """A lower and an upper bound for each parameter, shaped like the start or its stand-in."""
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
         bounds = Box(bounds.lb, bounds.ub)
     elif isinstance(bounds, Mapping):
@@ -94,7 +94,7 @@ def read_bounds(bounds: Any, start: Any, names: tuple[str, ...], is_given: bool 
     else:  # SciPy's curve_fit takes tuples and the rows of an array for sides too
         rows = [list(row) if type(row) is tuple else row for row in bounds]
         bounds = tuple(rows) if isinstance(bounds, tuple) else rows
-    sides = checked_bounds(bounds, start, is_start=is_given)
+    sides = checked_bounds(bounds, start, is_start=has_start)
     leaves, structure = jax.tree.flatten(start)
 
     def spread(bound: Any, leaf: Any) -> Any:

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jmfrtr._carry.progress import typical_size
 from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.uncertainty import traced_likelihood
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
+from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import largest
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.problem import make_problem
@@ -26,6 +27,7 @@ MAX_SOLVES = 100  # for one end of one interval
 GROWTH = 4.0  # of the distance, so that each solve starts near its minimizer
 
 
+@allowing_transfers
 def profile_intervals(
     f: Callable[..., Any], x: Any, args: Any = (), *, sigmas: ArrayLike = 1.0, bounds: Any = None
 ) -> tuple[Any, Any]:
@@ -53,7 +55,7 @@ def profile_intervals(
     is_traced = isinstance(sigmas, jax.core.Tracer)
     if np.shape(sigmas) != () or not (is_traced or 0 < np.asarray(sigmas) < np.inf):
         raise ValueError(f"`sigmas` must be one positive and finite number; got {sigmas!r}.")
-    f, numbers, others, options = traced_likelihood(f, x, args, bounds)
+    f, numbers, others, options = traced_likelihood(f, x, args, bounds, varying_axes(sigmas))
     lower, upper = compiled(_intervals, f, numbers, options, jnp.asarray(sigmas, float))
     return join_variables(lower, others), join_variables(upper, others)
 
@@ -64,7 +66,7 @@ def _intervals(*arguments: Any) -> tuple[Any, Any]:
     f, numbers, options, sigmas = skeleton.fill(lax.stop_gradient(arrays))
     problem = make_problem(f, numbers, options)
     layout = problem.layout
-    x, sigmas = layout.flatten(numbers), sigmas.astype(layout.dtype)
+    x, sigmas = vary((layout.flatten(numbers), sigmas.astype(layout.dtype)), problem.axes)
     everywhere = Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
     box = everywhere if options.bounds is None else flat_box(options.bounds, layout)
     model = problem.model(typical_size(largest(x)), x)
@@ -75,7 +77,7 @@ def _intervals(*arguments: Any) -> tuple[Any, Any]:
     def end(job: Array) -> Array:
         i, sign = job // 2, jnp.where(job % 2 == 0, -1, 1).astype(x.dtype)
         # With the others held f rises sooner than its profile, so this falls short of the end.
-        curvature = model.product((jnp.arange(x.size) == i).astype(x.dtype))[i]
+        curvature = model.product(jnp.zeros_like(x).at[i].set(1))[i]
         first = sigmas / jnp.fmax(jnp.sqrt(curvature), 2 * jnp.abs(model.gradient[i]) / sigmas)
         first = jnp.where((first > 0) & (first < jnp.inf), first, 1e-3 * (1 + jnp.abs(x[i])))
         return _end(rise, x, box, i, sign, first, sigmas)
@@ -116,7 +118,7 @@ def _end(
 
     def step(s: _Search) -> _Search:
         held = jnp.clip(x[i] + sign * s.trial, box.lower[i], box.upper[i])
-        bounds = box.lower.at[i].set(held), box.upper.at[i].set(held)
+        bounds = Box(box.lower.at[i].set(held), box.upper.at[i].set(held))
         run = minimize(rise, s.point.at[i].set(held), bounds=bounds)
         # Another variable may run away while f levels off, and that level is the profile.
         is_solved = run.success | (run.status == int(Status.UNBOUNDED))

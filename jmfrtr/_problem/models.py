@@ -175,7 +175,8 @@ EXACT_MODELS = dict(
 
 
 def names_a_derivative(error: Exception) -> bool:
-    return bool(_MISSING_DERIVATIVE.search(str(error)))
+    is_escape = isinstance(error, jax.errors.UnexpectedTracerError)  # from a rule that exists
+    return not is_escape and bool(_MISSING_DERIVATIVE.search(str(error)))
 
 
 def _pushes_through_custom_vjp(jaxpr: Jaxpr) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jmfrtr._carry.state import Point
 from jmfrtr._iteration.run import Outcome
@@ -145,9 +146,16 @@ def _identity_with_rule(
             theta,
             box,
         )
-        return point, _if_converged(converged, tangent_map, (theta_dot, box_dot))
+        point_dot = _if_converged(converged, tangent_map, (theta_dot, box_dot))
+        return point, jax.tree.map(_typed_like, point_dot, point)
 
     return solution
+
+
+def _typed_like(tangent: Any, primal: Array) -> Any:
+    """The tangent of an integer is a NumPy array, which lacks the axes of a `shard_map`."""
+    is_integer = tangent.dtype == jax.dtypes.float0
+    return zero_from_primal(primal, symbolic_zeros=True) if is_integer else tangent
 
 
 def _instantiated(tangent: Any, like: Array) -> Array:

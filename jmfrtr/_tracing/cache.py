@@ -5,11 +5,10 @@ is compiled again.
 """
 
 import collections
-import contextlib
 import dataclasses
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -137,8 +136,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     has_functions = callbacks or not is_complete or any(s.has_rules for s in surveys.values())
     # Within a `jit`, Python functions may hold its tracers, which must not outlive it.
     if (staged and has_functions) or not all(each.can_recur for each in surveys.values()):
-        with _explaining_closures(codes):
-            return _run(_Solve(), routine, arguments)
+        return _run(_Solve(), routine, arguments)
 
     # Callbacks can be exchanged only if all are known, and the call is over when it returns.
     exchanged = callbacks if eager and is_complete else []
@@ -179,22 +177,6 @@ def _run(
     if callbacks is None:
         return solve(function, arrays)
     return solve.run_detached(function, arrays, callbacks)
-
-
-@contextlib.contextmanager
-def _explaining_closures(codes: list[Code]) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        escaped = jax.errors.UnexpectedTracerError
-        is_escape = isinstance(error, escaped) or isinstance(error.__cause__, escaped)
-        if not (is_escape and any(code.survey.rule_reads_tracer for code in codes)):
-            raise
-        raise TypeError(
-            "A custom derivative rule closes over a value that was computed within your function, "
-            "and JAX calls the rule when that is gone. Pass the value to the custom function as an "
-            "argument."
-        ) from error
 
 
 def _key(skeleton: Skeleton, surveys: dict[Code, Survey]) -> Hashable:

@@ -24,7 +24,7 @@ def read(bounds, x0):
 
 def read_for_a_fit(bounds, p0):
     """Twice, as `curve_fit` hands its reading to the solver."""
-    return read(read_bounds(bounds, p0, ()), p0)
+    return read(read_bounds(bounds, p0, (), has_start=True), p0)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +128,11 @@ def test_a_fit_reads_or_refuses_pairs_too():
     assert read_for_a_fit({"p[0]": (0, 0), "p[1]": (5, 5)}, ONES) == [[0, 5], [0, 5]]
     with pytest.raises(TypeError, match="pair for each variable"):
         jmfrtr.curve_fit(lambda t, a, b: a * t + b, [0, 1], [0, 1], bounds=[(0, 9), (0, 9)])
+
+
+def test_a_fit_without_a_start_has_nothing_to_settle_a_doubt():
+    with pytest.raises(UserWarning, match="pair for each variable"):
+        jmfrtr.curve_fit(lambda t, a, b: a * t + b, [0, 1], [0, 1], bounds=[(-1, 0), (2, 3)])
 
 
 def quadratic(x, matrix, *_):

@@ -285,10 +285,14 @@ def test_a_rule_may_close_over_a_traced_argument(transform):
     np.testing.assert_allclose(inverses, [1 / 2, 1 / 4])
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX raises its own error, later")
-def test_a_rule_that_closes_over_a_lost_value_is_named():
-    with pytest.raises(TypeError, match="Pass the value to the custom function"):
-        jax.eval_shape(closing_over_its_data("computed"), 2.0)
+def test_a_rule_that_closes_over_a_lost_value_gets_the_error_of_jax():
+    def f(x, weight):
+        scale, g = jnp.sqrt(weight), jax.custom_vjp(jnp.square)
+        g.defvjp(lambda x: (g(x), scale * x), lambda slope, t: (slope * t,))
+        return g(x)
+
+    with pytest.raises(jax.errors.UnexpectedTracerError):
+        jax.jit(lambda weight: jmfrtr.inverse_hessian(f, 1.0, weight))(2.0)
 
 
 @pytest.mark.parametrize("solve", [curvature, batched_curvature])

@@ -25,7 +25,7 @@ def f(x, t):
 
 def with_all_options(t):
     return jmfrtr.minimize(
-        lambda x: (f(x, t), t),
+        lambda x: (f(x, t), (t, 3)),
         X0,
         has_aux=True,
         bounds=(-1, t[0]),
@@ -78,10 +78,12 @@ DIFFERENTIABLE = {
     "constraints": with_a_constraint_for_each_row,
     "least_squares": lambda t: jmfrtr.least_squares(residuals, X0, t, loss="huber").x,
     "multistart": lambda t: jmfrtr.multistart(f, np.zeros((3, 2)), t, lanes=2).best.x,
+    "curve_fit": lambda t: jmfrtr.curve_fit(lambda t, a, b: a * t + b, t, t**2).errors,
     "standard_errors": lambda t: jmfrtr.standard_errors(f, X0, t, bounds=(-1, 1)),
     "inverse_hessian": lambda t: jmfrtr.inverse_hessian(f, X0, t)[0],
 }
 ENTRY_POINTS = DIFFERENTIABLE | {
+    "profile_intervals": lambda t: jmfrtr.profile_intervals(f, X0, t)[0],
     "Solver": steps_in_a_loop,
     "optimizer": updates_in_a_scan,
     "gltr": lambda t: jmfrtr.gltr(lambda v: t.sum() * v, X0 + 1, 1.0).step,
@@ -131,6 +133,8 @@ def test_a_gradient_through_devices_and_a_checkpoint(solve):
         lambda t: jmfrtr.multistart(f, X0[None], t),
         lambda t: jmfrtr.gltr(lambda v: v, t, 1.0),
         lambda t: jmfrtr.standard_errors(f, X0, t),
+        lambda t: jmfrtr.profile_intervals(f, X0, t),
+        lambda t: jmfrtr.curve_fit(lambda t, a: a * t, t, t).success,
         one_step,
         one_update,
     ],
@@ -155,10 +159,11 @@ def test_an_eager_call_passes_the_transfer_guard(call, monkeypatch):
         lambda t: jmfrtr.minimize(lambda x: x @ x, X0, preconditioner=lambda x, v: t * v).x,
         lambda t: jmfrtr.minimize(lambda x: x @ x, X0, callback=lambda x, _: x[0] > t[0]).x,
         lambda t: jmfrtr.gltr(lambda v: v, X0, 1.0, preconditioner=lambda v: t * v).step,
+        lambda t: jmfrtr.profile_intervals(lambda x: x @ x, X0, sigmas=t[0])[0],
     ],
-    ids=["aux", "preconditioner", "callback", "gltr"],
+    ids=["aux", "preconditioner", "callback", "gltr", "sigmas"],
 )
-def test_devices_may_differ_in_another_function_alone(solve):
+def test_devices_may_differ_in_one_thing_alone(solve):
     assert jax.eval_shape(per_device(solve), floats(2)).shape == (2,)
 
 
