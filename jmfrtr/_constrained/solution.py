@@ -21,7 +21,7 @@ from jmfrtr._constrained.task import Task
 from jmfrtr._iteration import run
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm, select
 from jmfrtr._problem.bounds import Box
-from jmfrtr._problem.objective import frozen, trace
+from jmfrtr._problem.objective import frozen, known, trace
 from jmfrtr._result import Result, Status
 from jmfrtr._sensitivity.conjugate_residuals import MAX_PRODUCTS
 from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_point
@@ -97,7 +97,7 @@ def _solve_indefinite(
 ) -> Array:
     """x with Ax = b, or NaN unless a second solve, for the true residual, hardly changes it."""
     size = nonzero(norm(product(b / nonzero(norm(b)))))
-    limit = min(200 * b.size, MAX_PRODUCTS)
+    limit = min(200 * known(b.size), MAX_PRODUCTS)
 
     def improve(x: Array, _: None) -> tuple[Array, Array]:
         r = b - product(x)

@@ -84,7 +84,7 @@ def read_bounds(bounds: Any, start: Any, names: tuple[str, ...], has_start: bool
         bounds = Box(bounds.lb, bounds.ub)
     elif isinstance(bounds, Mapping):
         bounds = Box(*_by_name(bounds, start, names))
-    elif not (isinstance(bounds, tuple | list | np.ndarray | Array) and _has_rows(bounds, start)):
+    elif not (isinstance(bounds, tuple | list | np.ndarray | Array) and len(bounds) == 2):
         raise TypeError(
             "`bounds` must be (lower, upper), each a scalar or a list with an entry for each "
             f"parameter, or {{name: (lower, upper)}}; got {bounds!r}."
@@ -103,12 +103,6 @@ def read_bounds(bounds: Any, start: Any, names: tuple[str, ...], has_start: bool
         )
 
     return Box(*(jax.tree.unflatten(structure, map(spread, side, leaves)) for side in sides))
-
-
-def _has_rows(bounds: Any, start: Any) -> bool:
-    """Two sides, or a pair for each parameter of a vector."""
-    are_pairs = all(hasattr(row, "__len__") and len(row) == 2 for row in bounds)
-    return len(bounds) == 2 or (are_pairs and len(bounds) == len(start))
 
 
 def _by_name(bounds: Mapping[str, Any], start: Any, names: tuple[str, ...]) -> list[Any]:

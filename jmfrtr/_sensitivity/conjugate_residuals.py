@@ -8,6 +8,7 @@ from jax import Array
 
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, dot, nonzero, norm, pseudo_random
+from jmfrtr._problem.objective import known
 from jmfrtr._problem.stiffness import equilibrating_scale
 
 MAX_PRODUCTS = 100_000
@@ -79,7 +80,7 @@ def conjugate_residuals(
         return (now.energy != 0) & (dot(now.r, now.z) > tolerance(size) ** 2)
 
     def goes_on(now: Iterate) -> Array:
-        return is_unfinished(now) & (now.products < min(200 * b.size, MAX_PRODUCTS))
+        return is_unfinished(now) & (now.products < min(200 * known(b.size), MAX_PRODUCTS))
 
     zeros, one = jnp.zeros_like(b), jnp.ones_like(system.unit)
     z = system.precondition(b)

@@ -20,7 +20,7 @@ from jmfrtr._plumbing.loops import varying_axes
 from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
-from jmfrtr._problem.objective import Traced, frozen, trace
+from jmfrtr._problem.objective import Traced, frozen, known, trace
 from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.singularities import guarded
 from jmfrtr._problem.slopes import is_zero, keeping_zeros, nan_unless
@@ -222,7 +222,7 @@ def _tangent(
         return x_dot + free(lax.custom_linear_solve(hessian, b, *solvers, symmetric=True))
 
     hessian, held_dot = hessian_at(x), with_bounds(box_dot)
-    if x.size <= MAX_DENSE_SIZE:
+    if known(x.size) <= MAX_DENSE_SIZE:
         inverse = _held_constant(lambda: invert(hessian_at, x, gradient))
         # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
         # before Jᵀ can square the condition number. Transposed, the two run in the other order.

@@ -100,7 +100,7 @@ def _entry(key: Hashable, scalars: list[Hashable]) -> _Entry:
 @allowing_transfers
 def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
     """`routine(*arguments)` under `jit`. The arguments hold arrays, settings and `Program`s."""
-    # The leaves of aux that are no arrays pass as numbers, so that each call gets its own back.
+    # Indices stand in for the objects in aux, so that each call gets its own objects back.
     objects: list[Any] = []
 
     def number(value: Any) -> int:

@@ -122,7 +122,6 @@ def test_pairs_are_not_misread_while_they_or_the_starts_are_traced():
 
 
 def test_a_fit_reads_or_refuses_pairs_too():
-    assert read_for_a_fit([(0, 1), (2, 3), (4, 5)], np.ones(3)) == [[0, 2, 4], [1, 3, 5]]
     assert read_for_a_fit([(0, 9), (0, 5)], ONES) == [[0, 0], [9, 5]]
     assert read_for_a_fit(scipy.optimize.Bounds([0, 5], [0, 5]), ONES) == [[0, 5], [0, 5]]
     assert read_for_a_fit({"p[0]": (0, 0), "p[1]": (5, 5)}, ONES) == [[0, 5], [0, 5]]

@@ -183,6 +183,13 @@ def test_members_may_differ_by_their_index_alone():
     np.testing.assert_allclose(jax.vmap(solve, axis_name="i", axis_size=3)(), [0, 1, 2], atol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_gradient_with_any_number_of_constraints():
+    (rows,) = jax.export.symbolic_shape("rows")
+    slope = jax.grad(lambda t: with_a_constraint_for_each_row(t)[0])
+    assert jax.eval_shape(slope, floats(rows)).shape == (rows,)
+
+
 def test_the_number_of_starts_may_be_symbolic():
     def solve(starts, **options):
         return jmfrtr.multistart(jnp.cosh, starts, **options).runs.x
