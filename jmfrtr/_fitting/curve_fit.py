@@ -199,7 +199,10 @@ def _solve(misfit: Misfit, bounds: Any, options: dict[str, Any], share: Any, sta
         if callable(given := options.get(name)):  # it knows nothing of our `args`
             options = options | {name: lambda x, v, _, given=given: given(x, v)}
     result = least_squares(under_loss, start, misfit, has_aux=True, bounds=bounds, **options)
-    if share is None and not may_have_kinks(_traced(predict, start, misfit).code.jaxpr):
+    may_be_stalled = not is_concrete(result.status) or int(result.status) == Status.STALLED
+    if not may_be_stalled or (
+        share is None and not may_have_kinks(_traced(predict, start, misfit).code.jaxpr)
+    ):
         # Text in the aux could not leave the `vmap` over starts.
         return dataclasses.replace(result, aux=hide_static(result.aux, lambda a: not is_traced(a)))
     program = _traced(under_loss, result.x, misfit)

@@ -5,6 +5,7 @@ conjugate subgradient method in the metric of JᵀJ: the shortest such average p
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jmfrtr._plumbing.loops import only_if, vary, varying_axes, while_loop
 from jmfrtr._plumbing.replay import all_jaxprs
 from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, select
 from jmfrtr._problem.bounds import Box
+from jmfrtr._problem.models import in_forward, in_reverse, stand_in, why_unsupported
 from jmfrtr._problem.objective import frozen
 from jmfrtr._problem.singularities import guarded
 from jmfrtr._problem.slopes import dropping, exact
@@ -96,9 +98,14 @@ def _descend(
     columns = jacobian_columns(guarded(residuals, dropping), start.x)
     inverse = invert(jnp.where(held[:, None], 0, columns))[0]
 
+    cost = guarded(lambda x: (0.5 * jnp.sum(residuals(x) ** 2), None), exact)
+    gradient_of = in_reverse(cost)
+    if why_unsupported(functools.partial(stand_in, gradient_of, lambda _, v: v), start.x):
+        gradient_of = in_forward(cost)
+
     def sample(x: Array) -> _Sample:
-        cost = guarded(lambda x: 0.5 * jnp.sum(residuals(x) ** 2), exact)
-        return _Sample(x, *jax.value_and_grad(cost)(x))
+        gradient, (value, _) = gradient_of(x)
+        return _Sample(x, value, gradient)
 
     def solve(gradient: Array) -> Array:
         return matmul(inverse, jnp.where(held, 0, gradient))

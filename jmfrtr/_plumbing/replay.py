@@ -90,13 +90,13 @@ def _scan(run: Runner, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [*carry, *stacked]
 
 
-_REBUILDERS = {"jit": _jit, "remat2": _checkpoint, "cond": _cond, "while": _while, "scan": _scan}
+REBUILDERS = {"jit": _jit, "remat2": _checkpoint, "cond": _cond, "while": _while, "scan": _scan}
 
 
 def can_enter(equation: JaxprEqn) -> bool:
     """Whether `replay` can change the constants within this equation."""
     params = equation.params
-    if equation.primitive.name not in _REBUILDERS:
+    if equation.primitive.name not in REBUILDERS:
         return False
     shardings = (*params.get("in_shardings", ()), *params.get("out_shardings", ()))
     return not (
@@ -133,7 +133,7 @@ def replay(jaxpr: AnyJaxpr, new: dict[AnyJaxpr, dict[int, Any]], *operands: Any)
             inputs = list(map(read, equation.invars))
             if changes_within(equation):
                 with equation.ctx.manager:
-                    results = _REBUILDERS[equation.primitive.name](run, equation, inputs)
+                    results = REBUILDERS[equation.primitive.name](run, equation, inputs)
             else:
                 results = as_function(equation, body)(*inputs)
             values.update(zip(equation.outvars, results, strict=True))

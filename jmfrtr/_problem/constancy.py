@@ -1,7 +1,7 @@
 """Which entries of an operation's result stay the same while the variables move a little.
 
 At a time t of 0, k·t is such an entry, and so is all that is computed from it alone. The rules may
-miss one, but claim none that moves. As in autodiff, a comparison counts as constant.
+miss one, but claim none that moves. As in autodiff, comparisons and `stop_gradient` are constant.
 """
 
 import dataclasses

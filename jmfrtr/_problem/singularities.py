@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jmfrtr._plumbing.replay import (
-    _REBUILDERS,
+    REBUILDERS,
     AnyJaxpr,
     all_jaxprs,
     as_function,
@@ -160,6 +160,7 @@ class _Evaluator:
         is_suspect = any(term.may_be_nonfinite for term in operands)
         is_fixed = all(term.is_constant is True for term in operands) and not equation.effects
         masks: list[Mask]
+        is_fixed |= name == "stop_gradient"  # which spares a solve within f from being entered
         if is_fixed or not any(is_inexact(variable.aval) for variable in equation.outvars):
             is_suspect |= _is_singular(equation) or _contains_singular(inner)
             results = operation(*values)
@@ -224,7 +225,7 @@ class _Evaluator:
         if name in ("scan", "while"):
             inputs = list(map(_uniform, inputs))
         run = functools.partial(self._body, is_uniform=name not in ("jit", "remat2"))
-        return list(map(_as_term, _REBUILDERS[name](run, equation, inputs)))
+        return list(map(_as_term, REBUILDERS[name](run, equation, inputs)))
 
     def _body(self, jaxpr: AnyJaxpr, is_uniform: bool) -> Callable[..., list[Any]]:
         """One function for each jaxpr, so that JAX traces a repeated call once."""

@@ -8,6 +8,7 @@ import scipy.optimize
 
 import jmfrtr
 from tests.fitting.decay import P0, SIGMA, T, Y, assert_same, by_scipy, decay, jacobian, numpy_decay
+from tests.objectives import cube_in_a_loop, reverse_only_exp
 
 
 @pytest.mark.parametrize(
@@ -125,6 +126,15 @@ def test_a_fit_traces_within_shard_map_for_any_size_and_without_leaks(options):
         assert jax.eval_shape(jax.shard_map(errors, mesh=mesh, **specs), T, Y).shape == (2,)
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
     assert jax.export.export(jax.jit(errors))(rows, rows).out_avals[0].shape == (2,)
+
+
+def test_a_model_with_a_break_needs_only_one_direction_of_autodiff():
+    for curve in (cube_in_a_loop, reverse_only_exp):
+
+        def fit(y, curve=curve):
+            return jmfrtr.curve_fit(lambda t, a, b: curve(a) * jnp.abs(t - b), T, y).params
+
+        assert jax.eval_shape(fit, Y).shape == (2,)
 
 
 def test_a_fit_passes_the_transfer_guard():
