@@ -109,6 +109,14 @@ def _is_elementwise_rule(equation: JaxprEqn) -> bool:
     )
 
 
+def _is_worth_entering(equation: JaxprEqn) -> bool:
+    """A `while_loop` is left alone: guards would triple the time to compile an adaptive solver."""
+    name = equation.primitive.name
+    if name in ("cond", "scan") and not _contains_singular(inner_jaxprs(equation)):
+        return False
+    return name != "while" and can_enter(equation)
+
+
 def _as_term(operand: Any) -> Term:
     return operand if isinstance(operand, Term) else Term(operand, True)
 
@@ -165,7 +173,7 @@ class _Evaluator:
             is_suspect |= _is_singular(equation) or _contains_singular(inner)
             results = operation(*values)
             masks = [isinstance(v.aval, jax.core.ShapedArray) for v in equation.outvars]
-        elif can_enter(equation) and (name in ("jit", "remat2") or _contains_singular(inner)):
+        elif _is_worth_entering(equation):
             return self._enter(equation, operands)
         elif name in GATHERING:
             results = operation(*values)
@@ -222,7 +230,7 @@ class _Evaluator:
         name = equation.primitive.name
         pairs = zip(operands, equation.invars, strict=True)
         inputs = [term if is_inexact(atom.aval) else term.value for term, atom in pairs]
-        if name in ("scan", "while"):
+        if name == "scan":
             inputs = list(map(_uniform, inputs))
         run = functools.partial(self._body, is_uniform=name not in ("jit", "remat2"))
         return list(map(_as_term, REBUILDERS[name](run, equation, inputs)))
