@@ -138,7 +138,7 @@ def deviance_residuals(mean: Array, counts: Array) -> Array:
 
 
 def poisson_weights(mean: Array) -> Array:
-    """The same for counts, which makes JᵀJ their Fisher information."""
+    """Row weights 1/√μ, so that JᵀJ is the Poisson Fisher information."""
     return 1 / jnp.sqrt(mean + _floor(mean))
 
 

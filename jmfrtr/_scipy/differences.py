@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Function = Callable[[np.ndarray], np.ndarray]
-RUNG = 8.0  # between one step and the next that is tried
-RUNGS = 10
+STEP_RATIO = 8.0  # between one step and the next that is tried
+MOST_SHORTENINGS = 10
 AGREEMENT = 1e-3  # the share of a step by which an error in the slope may move the minimizer
 
 
@@ -64,7 +64,7 @@ def parabola(
             rounding = eps * (np.abs(at_a) + np.abs(at_b)) / abs(a) * (1 if a * b < 0 else 4)
             return Parabola(to_a - a * second, 2 * second, rounding, np.full(value.size, abs(a)))
 
-    found, short = _in_domain(fitted, h)
+    found, short = _shortened_until_finite(fitted, h)
     if short == h or found.shows_curvature():
         return found
     # So near the edge of the domain, a step that fits on both sides shows only rounding.
@@ -86,7 +86,7 @@ def along(f: Function, box: Box, x: np.ndarray, v: np.ndarray, steps: np.ndarray
         with np.errstate(all="ignore"):
             return (ahead - behind) / (2 * h)
 
-    return _in_domain(difference, 1 / length)[0]
+    return _shortened_until_finite(difference, 1 / length)[0]
 
 
 def hessians(f: Function, box: Box, x: np.ndarray, steps: np.ndarray, eps: float) -> np.ndarray:
@@ -114,7 +114,7 @@ def hessians(f: Function, box: Box, x: np.ndarray, steps: np.ndarray, eps: float
         h = np.where(h > 0, h, 1)
         return np.reshape(cleaned, matrices.shape) / h / h[:, None]
 
-    return _in_domain(differences, 1.0)[0]
+    return _shortened_until_finite(differences, 1.0)[0]
 
 
 def _without_false_saddles(truncation: float, matrix: np.ndarray, noise: float) -> np.ndarray:
@@ -128,9 +128,9 @@ def _without_false_saddles(truncation: float, matrix: np.ndarray, noise: float) 
     return matrix - 2 * (vectors * false) @ vectors.T
 
 
-def _in_domain(estimate: Callable[[float], Any], h: float) -> tuple[Any, float]:
+def _shortened_until_finite(estimate: Callable[[float], Any], h: float) -> tuple[Any, float]:
     """The estimate and its step, which is shortened if it crosses the edge of the domain."""
-    for step in h / RUNG ** np.arange(RUNGS):
+    for step in h / STEP_RATIO ** np.arange(MOST_SHORTENINGS):
         if np.isfinite(found := estimate(float(step))).all():
             break
     return found, step

@@ -6,22 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jmfrtr._scipy.differences import AGREEMENT, RUNG, Parabola
+from jmfrtr._scipy.differences import AGREEMENT, STEP_RATIO, Parabola
 
-LOWEST_RUNG = -20
+LEAST_POWER = -20
 
 
-class _Ladder:
-    """Parabolas through f, the one on rung k with a step of h·RUNGᵏ."""
+class _Parabolas:
+    """Parabolas through f, the k-th with a step of h·STEP_RATIOᵏ."""
 
     def __init__(self, fit: Callable[[float], Parabola], h: float) -> None:
         self._h, self.at = h, functools.cache(lambda k: fit(self.step(k)))
 
     def step(self, k: int) -> float:
-        return self._h * RUNG**k
+        return self._h * STEP_RATIO**k
 
     def is_cramped(self, k: int) -> bool:
-        """Whether the step had to be shortened, which may make it the next rung's."""
+        """Whether the step had to be shortened, which may make it the next shorter one."""
         taken = self.at(k).step
         return bool(np.any((taken > 0) & (4 * taken < self.step(k))))
 
@@ -51,33 +51,37 @@ def best_step(
     Of the steps that agree, it prefers the shortest above `enough`. If none does, as at a kink,
     or f jumps within `reach` steps, where second differences go, the error is NaN.
     """
-    ladder = _Ladder(fit, h)
+    parabolas = _Parabolas(fit, h)
 
     def shorter_is_better(k: int) -> bool:
-        if ladder.agrees(k):
-            return ladder.step(k - 1) >= enough and ladder.agrees(k - 1)
-        return ladder.is_cramped(k) or 2 * ladder.misfit(k - 1).sum() < ladder.misfit(k).sum()
+        if parabolas.agrees(k):
+            return parabolas.step(k - 1) >= enough and parabolas.agrees(k - 1)
+        return (
+            parabolas.is_cramped(k) or 2 * parabolas.misfit(k - 1).sum() < parabolas.misfit(k).sum()
+        )
 
     k = 0
-    while k > LOWEST_RUNG and shorter_is_better(k):
+    while k > LEAST_POWER and shorter_is_better(k):
         k -= 1
-    if not ladder.agrees(k):
-        k = _best_of_all(ladder, k, most)
-    near, far = ladder.at(k), reach * ladder.step(k)
-    is_smooth = ladder.agrees(k) and all(abs(fit(far).curvature) < 2 * abs(near.curvature))
-    return RUNG**k, ladder.error(k) * (1 if is_smooth else np.nan)
+    if not parabolas.agrees(k):
+        k = _best_of_all(parabolas, k, most)
+    near, far = parabolas.at(k), reach * parabolas.step(k)
+    is_smooth = parabolas.agrees(k) and all(abs(fit(far).curvature) < 2 * abs(near.curvature))
+    return STEP_RATIO**k, parabolas.error(k) * (1 if is_smooth else np.nan)
 
 
-def _best_of_all(ladder: _Ladder, k: int, most: float) -> int:
+def _best_of_all(parabolas: _Parabolas, k: int, most: float) -> int:
     """Noise makes the misfit erratic, and a narrow feature makes it rise before it falls."""
-    longer = list(itertools.takewhile(lambda j: ladder.step(j) <= most, itertools.count(k + 1)))
+    longer = list(itertools.takewhile(lambda j: parabolas.step(j) <= most, itertools.count(k + 1)))
     shorter = itertools.takewhile(
-        lambda j: ladder.at(j).shows_curvature(), range(k, LOWEST_RUNG, -1)
+        lambda j: parabolas.at(j).shows_curvature(), range(k, LEAST_POWER, -1)
     )
     for j in itertools.chain(longer, shorter):
-        if ladder.agrees(j):
+        if parabolas.agrees(j):
             return j
-    choices = [*itertools.filterfalse(ladder.is_cramped, reversed(longer)), k]
-    if any(map(ladder.finds_lower_value, choices)):  # then equal values mean that f has few digits
-        choices = list(filter(ladder.finds_change, choices))
-    return min(choices, key=lambda j: ladder.misfit(j).sum())
+    choices = [*itertools.filterfalse(parabolas.is_cramped, reversed(longer)), k]
+    if any(
+        map(parabolas.finds_lower_value, choices)
+    ):  # then equal values mean that f has few digits
+        choices = list(filter(parabolas.finds_change, choices))
+    return min(choices, key=lambda j: parabolas.misfit(j).sum())

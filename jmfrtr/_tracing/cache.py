@@ -17,8 +17,8 @@ import numpy as np
 
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._tracing.captures import contents
-from jmfrtr._tracing.description import ANY_ORDER, Constant, Survey, survey
-from jmfrtr._tracing.detaching import Switchboard, detached
+from jmfrtr._tracing.description import ANY_ORDER, Constant, Description, describe
+from jmfrtr._tracing.detaching import CallbackTable, detached
 from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, is_staging, partition
 from jmfrtr._tracing.program import Code, Program, is_program
 from jmfrtr._tracing.variables import is_same, replace_static
@@ -26,8 +26,8 @@ from jmfrtr._tracing.variables import is_same, replace_static
 MAX_PROGRAMS = 64
 
 
-class _Loan:
-    """Hands `jit` a function for the length of one call. To `jit`, all loans are the same."""
+class _Unkeyed:
+    """Hands `jit` a function for the length of one call. To `jit`, all of these are equal."""
 
     def __init__(self, function: Callable[[list[Any]], Any] | None) -> None:
         self.function = function
@@ -36,36 +36,36 @@ class _Loan:
         return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Loan)
+        return isinstance(other, _Unkeyed)
 
 
 class _Solve:
     """A routine on one program. `jit` tells apart devices, shardings and JAX's settings."""
 
     def __init__(self) -> None:
-        def jmfrtr(loan: Any, arrays: list[Any]) -> Any:
-            return loan.function(arrays)
+        def jmfrtr(unkeyed: Any, arrays: list[Any]) -> Any:
+            return unkeyed.function(arrays)
 
         self.jitted = jax.jit(jmfrtr, static_argnums=0)
-        self.switchboard = Switchboard()
+        self.table = CallbackTable()
 
     def __call__(self, function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
-        loan = _Loan(function)
+        unkeyed = _Unkeyed(function)
         try:
-            return self.jitted(loan, arrays)
+            return self.jitted(unkeyed, arrays)
         finally:
-            loan.function = None
+            unkeyed.function = None
 
     def run_detached(
         self, function: Callable[[list[Any]], Any], arrays: list[Any], callbacks: list[Any]
     ) -> Any:
         def without_ties(arrays: list[Any]) -> Any:
             jaxpr, output = jax.make_jaxpr(function, return_shape=True)(arrays)
-            jaxpr = detached(jaxpr, self.switchboard)
+            jaxpr = detached(jaxpr, self.table)
             results = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *arrays)
             return jax.tree.unflatten(jax.tree.structure(output), results)
 
-        self.switchboard.callbacks = callbacks
+        self.table.callbacks = callbacks
         try:
             output = self(without_ties, arrays)
             if callbacks:  # they are connected only until we return
@@ -73,7 +73,7 @@ class _Solve:
                 jax.effects_barrier()
             return output
         finally:
-            self.switchboard.callbacks = []
+            self.table.callbacks = []
 
 
 @dataclasses.dataclass
@@ -127,24 +127,28 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     eager = is_eager(arrays) and not any(code.uses_named_axes for code in codes)
     staged = not eager and is_staging()
     # A transformation may use a rule at any later time, when a trace of today says nothing of it.
-    surveys = {
-        code: code.survey if eager or not code.survey.has_rules else survey(code.jaxpr, ANY_ORDER)
+    descriptions = {
+        code: code.description
+        if eager or not code.description.has_rules
+        else describe(code.jaxpr, ANY_ORDER)
         for code in codes
     }
-    callbacks = [callback for each in surveys.values() for callback in each.callbacks]
-    is_complete = all(each.is_complete for each in surveys.values())
-    has_functions = callbacks or not is_complete or any(s.has_rules for s in surveys.values())
+    callbacks = [callback for each in descriptions.values() for callback in each.callbacks]
+    is_complete = all(each.is_complete for each in descriptions.values())
+    has_functions = callbacks or not is_complete or any(s.has_rules for s in descriptions.values())
     # Within a `jit`, Python functions may hold its tracers, which must not outlive it.
-    if (staged and has_functions) or not all(each.can_recur for each in surveys.values()):
+    if (staged and has_functions) or not all(each.can_recur for each in descriptions.values()):
         return _run(_Solve(), routine, arguments)
 
     # Callbacks can be exchanged only if all are known, and the call is over when it returns.
     exchanged = callbacks if eager and is_complete else []
-    literals = [c for each in surveys.values() for _, c in each.constants if c.reader is not None]
+    literals = [
+        c for each in descriptions.values() for _, c in each.constants if c.reader is not None
+    ]
     scalars = [contents(literal.value) for literal in literals]
     key = (
         routine,
-        _key(skeleton, surveys),
+        _key(skeleton, descriptions),
         tuple(map(np.shape, arrays)),
         tuple(map(exchanged.index, exchanged) if exchanged else callbacks),
         tuple(scalars) if staged else eager,
@@ -154,11 +158,11 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     changed = zip(literals, scalars, entry.scalars, strict=True)
     level = max((_level(literal) for literal, new, old in changed if new != old), default=0)
 
-    arguments = _map_programs(lambda p: _opened(p, surveys[p.code], level), arguments)
+    arguments = _map_programs(lambda p: _opened(p, descriptions[p.code], level), arguments)
     # A solve that exchanges callbacks serves one call at a time, so it is taken out while it runs.
     solve = (entry.solves.pop(level, None) if exchanged else entry.solves.get(level)) or _Solve()
     output = _run(solve, routine, arguments, exchanged if eager else None)
-    if solve.switchboard.is_reusable:
+    if solve.table.is_reusable:
         entry.solves[level] = solve
     return output
 
@@ -179,10 +183,10 @@ def _run(
     return solve.run_detached(function, arrays, callbacks)
 
 
-def _key(skeleton: Skeleton, surveys: dict[Code, Survey]) -> Hashable:
+def _key(skeleton: Skeleton, descriptions: dict[Code, Description]) -> Hashable:
     def of_leaf(leaf: Any) -> Any:
         if isinstance(leaf, Code):
-            return surveys[leaf].key, _key(leaf.output, {}), leaf.mesh, leaf.recomputes
+            return descriptions[leaf].key, _key(leaf.output, {}), leaf.mesh, leaf.recomputes
         return type(leaf), leaf
 
     return skeleton.structure, *map(of_leaf, skeleton.static)
@@ -200,7 +204,7 @@ def _level(constant: Constant) -> int:
     return 1 if is_float and constant.reader != "pow" else 2
 
 
-def _opened(program: Program, found: Survey, level: int) -> Program:
+def _opened(program: Program, found: Description, level: int) -> Program:
     """The program with all its constants up to a level among its arrays."""
     code = program.code
     more = [

@@ -32,7 +32,7 @@ class Constant(NamedTuple):
     reader: str | None  # for a literal, the primitive that it is the last operand of, or ""
 
 
-class Survey(NamedTuple):
+class Description(NamedTuple):
     key: Hashable  # all but the values of `constants`, and `callbacks`
     constants: list[tuple[AnyJaxpr, Constant]]  # those that `replay` can change
     callbacks: list[Any]
@@ -65,7 +65,7 @@ class _Listing:
 _LISTINGS: weakref.WeakKeyDictionary[AnyJaxpr, dict[float, _Listing]] = weakref.WeakKeyDictionary()
 
 
-def survey(jaxpr: AnyJaxpr, order: float) -> Survey:
+def describe(jaxpr: AnyJaxpr, order: float) -> Description:
     """Custom rules count for derivatives up to `order`."""
     key: list[Hashable] = []
     constants, listings, can_recur = [], [], True
@@ -88,7 +88,7 @@ def survey(jaxpr: AnyJaxpr, order: float) -> Survey:
             constants += [(jaxpr, constant) for constant in listing.constants]
         else:
             key += [contents(constant.value) for constant in listing.constants]
-    return Survey(
+    return Description(
         tuple(key),
         constants,
         [callback for listing in listings for callback in listing.callbacks],

@@ -16,17 +16,17 @@ from jmfrtr._tracing.description import HOST_CALLS
 from jmfrtr._tracing.partition import is_ref
 
 
-class Switchboard:
+class CallbackTable:
     """Connects the host calls of a compiled solve to the callbacks of the call that runs it."""
 
     def __init__(self) -> None:
         self.callbacks: list[Any] = []
         self.is_reusable = True
 
-    def line_to(self, callback: Any) -> Any:
+    def by_position(self, callback: Any) -> Any:
         if callback in self.callbacks:
-            line = self.callbacks.index(callback)
-            return lambda *arguments: self.callbacks[line](*arguments)
+            position = self.callbacks.index(callback)
+            return lambda *arguments: self.callbacks[position](*arguments)
         # A rule made this one anew, so there is no telling which of the next call's it stands for.
         self.is_reusable &= not self.callbacks or _is_progress_bar(callback)
         return callback
@@ -53,7 +53,7 @@ def _copy(constant: Any) -> Any:
         return jnp.copy(constant) if isinstance(constant, jax.Array) else constant
 
 
-def detached(jaxpr: AnyJaxpr, switchboard: Switchboard) -> AnyJaxpr:
+def detached(jaxpr: AnyJaxpr, table: CallbackTable) -> AnyJaxpr:
     """The same computation, with no custom rules, and with constants of its own."""
 
     @functools.cache
@@ -76,7 +76,7 @@ def detached(jaxpr: AnyJaxpr, switchboard: Switchboard) -> AnyJaxpr:
         params = {key: of_parameter(value) for key, value in equation.params.items()}
         params |= {key: _NoRule(params[key]) for key in RULE_PARAMETERS.get(name, ())}
         if name in HOST_CALLS:
-            params["callback"] = switchboard.line_to(params["callback"])
+            params["callback"] = table.by_position(params["callback"])
         operands = [
             Literal(_copy(atom.val), atom.aval) if type(atom) is Literal else atom
             for atom in equation.invars

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, get_abstract_mesh, use_abstract_mesh
 
 from jmfrtr._plumbing.loops import vary_like
 from jmfrtr._plumbing.replay import AnyJaxpr, replay
-from jmfrtr._tracing.description import SOLVE_ORDER, Survey, survey
+from jmfrtr._tracing.description import SOLVE_ORDER, Description, describe
 from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, partition
 from jmfrtr._tracing.roles import are_settings
 from jmfrtr._tracing.sharding import as_traced, idle_axes, on_mesh_of, varying_type
@@ -25,7 +25,7 @@ class Code:
     mesh: Any
     recomputes: bool
     places: list[tuple[AnyJaxpr, int, Any]]  # the jaxpr, position and type of each constant
-    survey: Survey  # for an eager call
+    description: Description  # for an eager call
 
     @property
     def uses_named_axes(self) -> bool:
@@ -96,7 +96,7 @@ def trace_now(
     program = _traced(
         lambda *a: function(*a[:-1], skeleton.fill(a[-1])), inputs, arrays, beside, axes
     )
-    if program.code.survey.can_recur and not program.code.survey.rule_reads_tracer:
+    if program.code.description.can_recur and not program.code.description.rule_reads_tracer:
         return program
 
     # JAX calls a custom rule after the trace has ended, when what the rule closed over is gone. So
@@ -152,5 +152,5 @@ def _traced(
             "outlives the call. Return the value with `has_aux=True`, and store it afterwards."
         )
     places = [(jaxpr, i, variable.aval) for i, variable in enumerate(jaxpr.jaxpr.constvars)]
-    code = Code(jaxpr, outputs[-1], mesh, recomputes, places, survey(jaxpr, SOLVE_ORDER))
+    code = Code(jaxpr, outputs[-1], mesh, recomputes, places, describe(jaxpr, SOLVE_ORDER))
     return Program(code, arrays, [a[...] if is_ref(a) else a for a in jaxpr.consts])
