@@ -1,9 +1,10 @@
-"""Variants of the method, all run through one compiled program with the `Method` traced.
+"""Variants of the method, run through two compiled programs with the `Method` traced.
 
 Compiling takes far longer than solving these problems, so this reaches into jmfrtr's private loop.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 
 from benchmarks.solvers import GTOL, MAXITER, Objective
 from jmfrtr import BTR, FTR, MFRTR, RTR, TUNED, Method
-from jmfrtr._iteration.run import advance, first_state, outcome
+from jmfrtr._core.run import advance, first_state, outcome
 from jmfrtr._problem.problem import Options, make_problem
 
 LARGEST_CAPACITY = 128
@@ -27,7 +28,16 @@ PAPER = WEIGHTS | {
     "MFRTR capacity 4": MFRTR.replace(filter_capacity=4),
     "MFRTR capacity 128": MFRTR.replace(filter_capacity=LARGEST_CAPACITY),
 }
-# Secant steps shape the program, and the other two are for fits, so none can be varied here.
+# These fields shape the program, or are for fits, so they cannot be traced.
+STATIC = (
+    "max_lanczos",
+    "truncation",
+    "saddle_probe",
+    "relative_scale",
+    "secant",
+    "geodesic",
+    "chord",
+)
 NEWTON = TUNED.replace(secant=False, geodesic=False, chord=False)
 # That with one field at a time put back to the paper's value, and without the paper's two ideas.
 ABLATIONS = {
@@ -37,7 +47,7 @@ ABLATIONS = {
 } | {
     f"{name}={value}": NEWTON.replace(**{name: value})
     for name, value in dataclasses.asdict(MFRTR).items()
-    if value != getattr(NEWTON, name)
+    if value != getattr(NEWTON, name) and name not in STATIC
 }
 VARIANTS = PAPER | ABLATIONS
 # From ten times the standard start.
@@ -45,11 +55,11 @@ FAR = ", far start"
 
 
 def compile_variants(f: Objective) -> Callable[[Method, Any], dict[str, Any]]:
-    @jax.jit
-    def solve(x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
-        widest = NEWTON.replace(filter_capacity=LARGEST_CAPACITY)
+    @functools.partial(jax.jit, static_argnums=0)
+    def solve(family: Method, x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
+        widest = family.replace(filter_capacity=LARGEST_CAPACITY if family is MFRTR else 32)
         problem = make_problem(lambda x: (f(x), None), x0, Options(widest, GTOL, MAXITER))
-        start = first_state(problem, x0)
+        start = first_state(problem, x0, watched=True)
         radius = jnp.where(
             fields["initial_radius"] > 0, fields["initial_radius"], start.region.radius
         )
@@ -60,18 +70,18 @@ def compile_variants(f: Objective) -> Callable[[Method, Any], dict[str, Any]]:
 
         def counting(carry: Any) -> Any:
             old, asked, largest_filter = carry
-            new = advance(problem, old)
+            new = advance(problem, old, None)[0]
             # The paper's algorithm takes a gradient only where it moves or consults the filter.
             value = old.point.fun - new.info.ratio * old.predicted
             consults = (method.filter_capacity > 0) & ~old.step.nonconvex & (value <= old.ceiling)
-            asked += old.is_iteration & (new.info.accepted | consults)
+            asked += (new.nit > old.nit) & (new.info.accepted | consults)
             return new, asked, jnp.maximum(largest_filter, new.info.filter_size)
 
         end, asked, largest_filter = jax.lax.while_loop(
             lambda carry: carry[0].is_running, counting, (start, 1, jnp.int32(0))
         )
         return {
-            "x": outcome(end).point.x,
+            "x": outcome(end, None).point.x,
             "iterations": end.nit,
             "gradients": end.nfev,
             "products": end.nhev,
@@ -81,8 +91,7 @@ def compile_variants(f: Objective) -> Callable[[Method, Any], dict[str, Any]]:
 
     def run(method: Method, x0: Any) -> dict[str, Any]:
         fields = dataclasses.asdict(method) | {"initial_radius": method.initial_radius or 0.0}
-        for static in ("max_lanczos", "relative_scale", "secant", "geodesic", "chord"):
-            del fields[static]
-        return solve(x0, fields)
+        traced = {name: value for name, value in fields.items() if name not in STATIC}
+        return solve(NEWTON if method.saddle_probe else MFRTR, x0, traced)
 
     return run

@@ -1,7 +1,7 @@
 """The constants of the algorithm, and the five named settings.
 
-The iteration uses these only in array arithmetic, except to shape the first state. So the
-benchmarks can trace them, and run every variant through one compiled program.
+The iteration uses most of these only in array arithmetic. So the benchmarks can trace them, and run
+many variants through one compiled program.
 """
 
 import dataclasses
@@ -31,8 +31,8 @@ class Method:
         always_add: Add every gradient that the filter accepts, not only those with ρ < η₁.
         inner_tolerance: The loosest relative residual of a subproblem, which tightens as the
             gradient falls. 0 solves every subproblem to √ε.
-        truncation: End a solve on the boundary once further products promise less than this share
-            of the model's decrease.
+        truncation: Above 0, end a solve on the boundary as soon as a coarse multiplier meets the
+            tolerance, and let its step fall short of the boundary by a third of this share.
         ceiling_at_start: Begin with f_sup = f(x0), which scaling or shifting f does not affect.
         rounding_guard: Measure a decrease by the gradients where rounding in f hides it.
         radius_from_step: Shrink and grow the radius from the step's length.

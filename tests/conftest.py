@@ -1,3 +1,5 @@
+import contextlib
+import gc
 import os
 
 import jax
@@ -20,6 +22,17 @@ settings.load_profile("seeded")
 def optimized(function):
     """`jax.jit`, with the passes that users have."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
+
+
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX's check collects garbage after each trace, so hide from it what earlier tests left."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
 
 
 @pytest.fixture

@@ -4,22 +4,41 @@ It evaluates f and c once. That serves either a pass of the bounded solver (`rou
 at the KKT conditions (`review.py`), so the run is one flat loop, like any other.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._carry.progress import typical_size
-from jmfrtr._constrained.local import Iterate, evaluate
+from jmfrtr._constrained.local import Iterate, evaluate, with_matrices
 from jmfrtr._constrained.penalty import lagrangian_term
 from jmfrtr._constrained.review import FIRST_STRENGTH, review
 from jmfrtr._constrained.rounds import new_round, penalty_of, take_pass
 from jmfrtr._constrained.scales import infeasibility, unmeasured
+from jmfrtr._constrained.solution import Outcome, outcome
 from jmfrtr._constrained.state import Stage, State
 from jmfrtr._constrained.task import Task
-from jmfrtr._iteration.report import empty_history, publish
-from jmfrtr._plumbing.loops import either, vary
-from jmfrtr._plumbing.vectors import largest, norm, select
+from jmfrtr._core.iteration import trial_point
+from jmfrtr._core.watching import empty_history, publish
+from jmfrtr._plumbing.loops import either, vary, while_loop
+from jmfrtr._plumbing.vectors import largest, norm, select, typical_size
 from jmfrtr._result import RUNNING, ConstrainedInfo, Status, blank_info
+
+
+def solve(task: Task, x0: Array, show: Callable[[State], None] | None = None) -> Outcome:
+    """A whole run. `show` is called after each pass."""
+
+    def one_pass(state: State) -> State:
+        state = advance(task, state)
+        if show is not None:
+            show(state)
+        return state
+
+    # The count is never negative. Given a test of one scalar alone, XLA would spend a fifth of its
+    # compile time looking for a trip count.
+    return outcome(
+        while_loop(lambda s: s.is_running & (s.nfev >= 0), one_pass, first_state(task, x0))
+    )
 
 
 def first_state(task: Task, x0: Array) -> State:
@@ -58,9 +77,10 @@ def first_state(task: Task, x0: Array) -> State:
 def advance(task: Task, old: State) -> State:
     """One pass. A finished state enters no inner loop, but is not returned unchanged."""
     problem, in_round = task.problem, old.is_in(Stage.ROUND, Stage.RESTORE)
-    x = problem.feasible(old.inner.point.x + old.inner.step.vector)
+    x = trial_point(problem, old.inner)
     penalty = select(in_round, penalty_of(task, old), lagrangian_term(old.multipliers))
     local = evaluate(task, x, penalty, ~old.is_in(Stage.RESTORE), typical_size(old.widest))
+    local = with_matrices(task, local)
 
     def step() -> tuple[State, Array]:
         state = take_pass(task, old, local, old.is_running & in_round)
@@ -70,13 +90,18 @@ def advance(task: Task, old: State) -> State:
         return vary(review(task, old, local, old.is_running & ~in_round), problem.axes)
 
     state, target = either(in_round, step, look, (old, x))
-    fresh = new_round(task, target, state.scales).with_buffers_of(state.inner)
+    fresh = new_round(task, target, state.scales)
+    # The large buffers are masked or overwritten before use.
+    fresh = fresh._replace(
+        krylov=fresh.krylov._replace(basis=state.inner.krylov.basis),
+        filter=fresh.filter._replace(entries=state.inner.filter.entries),
+    )
     inner = select(in_round & state.inner.is_running, state.inner, fresh)
 
     # A look counts as an iteration, unless it is the first or the last.
     looks_on = ~in_round & ~old.is_in(Stage.FIRST) & state.is_running
     at_limit = old.nit >= problem.maxiter
-    iterated = old.is_running & ((in_round & old.inner.is_iteration) | (looks_on & ~at_limit))
+    iterated = old.is_running & ((in_round & old.inner.has_trial) | (looks_on & ~at_limit))
     products = state.inner.nhev - old.inner.nhev + 1 if local.matrices is None else x.size
     is_best = old.is_in(Stage.FIRST) | _is_better(task, state, local.iterate)
     info = _info(task, old, state, in_round)
@@ -85,11 +110,16 @@ def advance(task: Task, old: State) -> State:
         widest=jnp.maximum(state.widest, largest(state.current.x)),
         best=select(is_best, local.iterate, state.best),
         nit=state.nit + iterated.astype(jnp.int32),
-        nfev=state.nfev + 1,
+        nfev=state.nfev + jnp.maximum(state.inner.nfev - old.inner.nfev, 1),
         nhev=state.nhev + products,
     )
-    state = publish(problem, state, state.current.x, info, iterated)
-    must_iterate = inner.is_iteration | state.is_in(Stage.NEWTON) | (looks_on & at_limit)
+    history, stops = publish(problem, state.history, state.nit, state.current.x, info, iterated)
+    state = state._replace(
+        info=select(iterated, info, state.info),
+        history=history,
+        status=jnp.where(stops & state.is_running, int(Status.STOPPED), state.status),
+    )
+    must_iterate = inner.has_trial | state.is_in(Stage.NEWTON) | (looks_on & at_limit)
     is_spent = state.is_running & must_iterate & (state.nit >= problem.maxiter)
     return state._replace(status=jnp.where(is_spent, int(Status.MAXITER), state.status))
 
@@ -102,6 +132,7 @@ def _is_better(task: Task, state: State, at: Iterate) -> Array:
 
 def _info(task: Task, old: State, new: State, in_round: Array) -> ConstrainedInfo:
     """A look has no radius and no ratio. It reports its step's length, and 1 if it was kept."""
+    assert new.inner.info is not None
     at, kept = new.current, jnp.all(new.current.x == old.inner.point.x)
     length = norm(old.inner.point.x - old.current.x)
     ratio = kept.astype(length.dtype)

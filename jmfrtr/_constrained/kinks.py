@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._carry.state import State
 from jmfrtr._constrained.local import Local
 from jmfrtr._constrained.penalty import Penalty
+from jmfrtr._core.state import State
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import dot, nonzero, select
 

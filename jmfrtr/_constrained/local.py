@@ -50,7 +50,7 @@ def forms_matrices(task: Task) -> bool:
 
 
 def evaluate(task: Task, x: Array, penalty: Penalty, counts_f: Array, size: Array) -> Local:
-    """`size` is the typical size of a variable."""
+    """`size` is the typical size of a variable. The matrices are left to `with_matrices`."""
     objective = task.problem.fast_model(size, x)
     coupled = _coupled_model(task, x, penalty, size)
     pull, values = coupled.gradient[: x.size], coupled.aux
@@ -67,7 +67,11 @@ def evaluate(task: Task, x: Array, penalty: Penalty, counts_f: Array, size: Arra
     iterate = Iterate(
         x, objective.value, objective.gradient, objective.aux, values, multipliers, gradient
     )
-    local = Local(iterate, product, None)
+    return Local(iterate, product, None)
+
+
+def with_matrices(task: Task, local: Local) -> Local:
+    x = local.iterate.x
     if not forms_matrices(task):
         return local
     identity = vary(jnp.eye(x.size, dtype=x.dtype), task.problem.axes)
@@ -86,8 +90,6 @@ def _coupled_model(task: Task, x: Array, penalty: Penalty, size: Array) -> Model
 
     box, u = task.problem.box, jnp.zeros_like(penalty.multipliers)
     bounds = box and ([box.lower, -jnp.inf], [box.upper, jnp.inf])
-    try:
-        problem = make_problem(coupled, (x, u), Options(hessian=task.hessian, bounds=bounds))
-    except TypeError as error:
-        raise TypeError(str(error).replace("`f`", "A constraint", 1)) from error
+    options = Options(hessian=task.hessian, bounds=bounds)
+    problem = make_problem(coupled, (x, u), options, subject="A constraint")
     return problem.fast_model(size, jnp.concatenate([x, u]))

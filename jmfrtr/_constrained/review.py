@@ -18,9 +18,9 @@ from jmfrtr._constrained.scales import (
 )
 from jmfrtr._constrained.state import Ending, Stage, State
 from jmfrtr._constrained.task import Task
+from jmfrtr._core.runaway import is_out_of_range
 from jmfrtr._plumbing.vectors import epsilon, largest, norm, pseudo_random, select
 from jmfrtr._result import RUNNING, Status
-from jmfrtr._stopping.runaway import is_out_of_range
 
 FIRST_STRENGTH = 10.0
 LEAST_STRENGTH = 1e-3

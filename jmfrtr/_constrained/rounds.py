@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._carry import state as bounded
-from jmfrtr._carry.phase import Phase
 from jmfrtr._constrained.kinks import stop_at_kinks
-from jmfrtr._constrained.local import Iterate, Local
+from jmfrtr._constrained.local import Iterate, Local, evaluate
 from jmfrtr._constrained.penalty import Penalty
 from jmfrtr._constrained.scales import Scales, distance, is_met, is_nearly_feasible, is_within_noise
 from jmfrtr._constrained.state import Ending, Stage, State
 from jmfrtr._constrained.task import Task
-from jmfrtr._iteration.algorithm import advance
-from jmfrtr._iteration.run import first_state
-from jmfrtr._plumbing.vectors import dot, epsilon, largest, norm, select
+from jmfrtr._core import state as bounded
+from jmfrtr._core.check import check
+from jmfrtr._core.iteration import iterate
+from jmfrtr._core.run import first_state
+from jmfrtr._core.state import last_that_holds
+from jmfrtr._plumbing.loops import either, vary
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, norm, select, typical_size
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
-from jmfrtr._steps.interface import no_step
 
 MAX_ROUND = 50  # iterations; by then the units or the penalty may no longer fit
 # What a round may leave to gain, as a share of the penalty.
@@ -38,15 +39,14 @@ def inner_problem(task: Task) -> Problem:
         mode="function",
         is_fit=False,
         residuals=None,
-        method=problem.method.replace(relative_scale=False),
-        maxiter=jnp.int32(MAX_ROUND),
+        method=problem.method.replace(relative_scale=False, secant=False),
         history=0,
         callback=None,
     )
 
 
 def new_round(task: Task, x: Array, scales: Scales) -> bounded.State:
-    inner = first_state(inner_problem(task), x)
+    inner = first_state(inner_problem(task), x, watched=True)
     if inner.units is None or task.problem.radius is not None:
         return inner
     return inner._replace(
@@ -69,15 +69,28 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
     """One pass of the bounded solver. If that ends the round, a look at its end is next."""
     at, penalty, restores = local.iterate, penalty_of(task, state), state.is_in(Stage.RESTORE)
     model = Model(_merit(task, state, at, penalty), at.gradient, None, lambda v: local.times(v)[0])
-    problem = inner_problem(task)._replace(model=lambda size, x: model)
+    problem = inner_problem(task)
     if problem.gtol is not None:
         problem = problem._replace(gtol=_gradient_tolerance(task, state, at, penalty))
     idle = jnp.where(where, state.inner.status, int(Ending.ENOUGH))
-    inner = advance(problem, state.inner._replace(status=idle))
+    old = state.inner._replace(status=idle)
+
+    def merit_at(x: Array) -> tuple[Array, Array, None]:
+        there = evaluate(task, x, penalty, ~restores, typical_size(state.widest)).iterate
+        return _merit(task, state, there, penalty), there.gradient, None
+
+    inner = either(
+        old.awaits_check,
+        lambda: vary(check(problem, old, model, merit_at), problem.axes),
+        lambda: vary(iterate(problem, old, model), problem.axes),
+        old,
+    )
+    is_cut = inner.has_trial & (inner.nit >= MAX_ROUND)
+    inner = inner._replace(status=last_that_holds(inner.status, (is_cut, Ending.CUT)))
 
     is_here = where & jnp.all(inner.point.x == at.x)
     state = state._replace(current=select(is_here, at, state.current))
-    proposes = inner.is_running & inner.is_in(Phase.TRIAL)
+    proposes = inner.is_in(bounded.Stage.TRIAL)
     ending = jnp.where(
         _is_enough(task, state, inner, penalty, proposes), int(Ending.ENOUGH), inner.status
     )
@@ -87,8 +100,8 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
     ending = jnp.where(is_lost & ~restores, int(Ending.LOST), ending)
     inner = stop_at_kinks(inner, local, penalty, proposes & is_here)._replace(status=ending)
     if problem.gtol is None:
-        settled = inner._replace(phase=jnp.int32(Phase.SETTLED), step=no_step(at.x))
-        inner = select(proposes & is_here & _is_settled(task, state, inner), settled, inner)
+        settles = proposes & is_here & inner.is_running & _is_settled(task, state)
+        inner = inner._replace(status=last_that_holds(ending, (settles, bounded.Stage.SETTLED)))
 
     is_over, look = ~inner.is_running, jnp.where(restores, int(Stage.RESTORED), int(Stage.REVIEW))
     # Short of a minimizer, y + ρr is no estimate of the multipliers.
@@ -108,7 +121,7 @@ def _merit(task: Task, state: State, at: Iterate, penalty: Penalty) -> Array:
     # The solver takes the rounding error of a value from its size, so the terms must not cancel.
     offset = dot(jnp.abs(state.multipliers), state.scales.constraints)
     value += jnp.where(state.anchor.fun < 0, -offset, offset)
-    is_out = (distance(task, state.scales, at) > 2 * _leash(task, state)) & ~restores
+    is_out = (distance(task, state.scales, at) > 2 * _allowed_distance(task, state)) & ~restores
     return jnp.where(is_out, jnp.inf, value)
 
 
@@ -118,7 +131,7 @@ def _rounding(state: State) -> Array:
     return epsilon(x) ** 0.5 * largest(x / state.scales.variables)
 
 
-def _leash(task: Task, state: State) -> Array:
+def _allowed_distance(task: Task, state: State) -> Array:
     """How far a round may leave the feasible set, where f may fall faster than a penalty rises."""
     return jnp.maximum(2 * distance(task, state.scales, state.anchor), 1) + _rounding(state)
 
@@ -130,10 +143,12 @@ def _runs_downhill(state: State) -> Array:
 
 
 def _has_strayed(task: Task, state: State) -> Array:
-    """Whether x is beyond the leash, or runs downhill and leaves the violation as it was."""
+    """Whether x is beyond the allowed distance, or runs downhill and stays as infeasible."""
     at, scales = state.current, state.scales
     short = jnp.maximum(0.5 * distance(task, scales, state.anchor), 0.1) + _rounding(state)
-    return distance(task, scales, at) > jnp.where(_runs_downhill(state), short, _leash(task, state))
+    return distance(task, scales, at) > jnp.where(
+        _runs_downhill(state), short, _allowed_distance(task, state)
+    )
 
 
 def _is_enough(
@@ -149,12 +164,12 @@ def _is_enough(
     return jnp.where(state.is_in(Stage.RESTORE), is_restored, is_close)
 
 
-def _is_settled(task: Task, state: State, inner: bounded.State) -> Array:
+def _is_settled(task: Task, state: State) -> Array:
     """Whether to test the point at once. Steps that noise drives would bounce off the kinks."""
     at, scales, eps = state.current, state.scales, epsilon(state.strength)
     slope = largest(scales.variables * task.problem.projected(at.x, at.gradient))
     is_noise = slope <= eps**0.75 * scales.lagrangian + 100 * eps * _height(state)
-    was_wrong = state.has_ended(Ending.STALLED) | inner.progress.left_saddle
+    was_wrong = state.has_ended(Ending.STALLED) | state.inner.is_in(bounded.Stage.ESCAPE)
     return is_noise & ~was_wrong & state.is_in(Stage.ROUND)
 
 

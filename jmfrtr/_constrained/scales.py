@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._carry.progress import typical_size
 from jmfrtr._constrained.local import Iterate, Local
 from jmfrtr._constrained.task import Task
 from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random
+from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random, typical_size
 
 SAMPLES = 8
 MOST_GROWTH = 1e9  # of the terms of c; where x runs away, their rounding would excuse anything

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._carry.state import Point
 from jmfrtr._constrained.linear_solvers import minres
 from jmfrtr._constrained.local import Iterate
 from jmfrtr._constrained.newton import kkt_residuals
 from jmfrtr._constrained.scales import Scales
 from jmfrtr._constrained.state import State
 from jmfrtr._constrained.task import Task
-from jmfrtr._iteration import run
+from jmfrtr._core import run
+from jmfrtr._core.state import Point
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm, select
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.objective import frozen, known, trace

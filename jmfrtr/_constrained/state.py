@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jmfrtr._carry import state as bounded
 from jmfrtr._constrained.local import Iterate
 from jmfrtr._constrained.scales import Scales
+from jmfrtr._core import state as bounded
 from jmfrtr._result import RUNNING, ConstrainedInfo
 
 
@@ -71,6 +71,3 @@ class State(NamedTuple):
     @property
     def is_running(self) -> Array:
         return self.status == RUNNING
-
-    def with_buffers_of(self, old: "State") -> "State":
-        return self._replace(inner=self.inner.with_buffers_of(old.inner))

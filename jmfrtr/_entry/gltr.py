@@ -8,19 +8,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._core import gltr as core
+from jmfrtr._core import tridiagonal
+from jmfrtr._core.gltr import Request, Solution
+from jmfrtr._core.lanczos import ROUNDING, Operator, empty_krylov
 from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, norm, pseudo_random, select
 from jmfrtr._problem.functions import trace_maps
-from jmfrtr._steps import tridiagonal
-from jmfrtr._steps.interface import Request, Solution, Subproblem
-from jmfrtr._steps.krylov_step import krylov_step
-from jmfrtr._steps.lanczos import Operator, empty_krylov
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
 
-ROUNDING = 16  # in units of ε‖B‖: how far two estimates of one eigenvalue may differ
 MAX_BASIS_ENTRIES = 2**25
 
 
@@ -89,23 +88,37 @@ def _gltr(
     tolerance = fine if tol is None else jnp.asarray(tol).astype(gradient.dtype)
     rows = min(gradient.size, max_lanczos, max(16, MAX_BASIS_ENTRIES // gradient.size))
 
-    def solve(start: Array, tolerance: Array, share: Array) -> Solution:
-        yes, limit = jnp.bool_(True), jnp.int32(max_lanczos)
-        wanted = jnp.any(start != 0)
+    def solve(start: Array, tolerance: Array, slack: float) -> Solution:
         request = Request(
-            radius, radius, tolerance, fine, 0 * fine, limit, yes, wanted, share, 0 * fine, fine
+            radius=radius,
+            reach=jnp.ones_like(radius),
+            tolerance=tolerance,
+            slack=slack,
+            max_products=max_lanczos,
+            is_exact=True,
+            wanted=jnp.any(start != 0),
+            new_model=jnp.bool_(True),
         )
-        krylov = empty_krylov(rows, start)
-        return krylov_step(Subproblem(start, operator), request, krylov, max_lanczos=max_lanczos)
+        return core.gltr(operator, start, request, empty_krylov(rows, start), jnp.bool_(False))
 
-    main = solve(gradient, tolerance, jnp.zeros_like(fine))
+    def dual_norm(v: Array) -> Array:
+        return norm(v, operator.precondition and operator.precondition(v))
+
+    main = solve(gradient, tolerance, epsilon(gradient) ** 0.75)
+    # So small a gradient makes the step follow the least curvature.
     noise = vary(pseudo_random(gradient), varying_axes(gradient))
-    probe = solve(noise, jnp.full_like(fine, 1e-3 * gradient.size**-0.5), fine)
+    noise /= dual_norm(noise)
+    size = dual_norm(
+        operator.product(operator.precondition(noise) if operator.precondition else noise)
+    )
+    probe = solve(
+        fine * radius * size * noise, jnp.full_like(fine, 1e-3 * gradient.size**-0.5), 0.5
+    )
     step, value, multiplier = _complete_hard_case(operator, gradient, radius, main, probe)
     # Lanczos passes over a product that is not finite. That must not look like a solved problem.
     value = jnp.where(jnp.isfinite(norm(gradient) + norm(operator.product(step))), value, jnp.nan)
     nonconvex = main.step.nonconvex | probe.step.nonconvex
-    products = main.products + probe.products + 1 + int(preconditioner is not None)
+    products = main.products + probe.products + 2 + int(preconditioner is not None)
     return GLTRResult(layout.unflatten(step), value, multiplier, nonconvex, products)
 
 
@@ -117,11 +130,9 @@ def _complete_hard_case(
     z, theta = leftmost.vector, leftmost.curvature
     multiplier = jnp.maximum(main.multiplier, -theta)
 
-    krylov = main.workspace
-    unit = nonzero(krylov.gradient_norm / radius)
-    matrix = krylov.matrix.in_units(unit)
-    factors = tridiagonal.factorize(matrix, multiplier / unit, tridiagonal.no_rows(matrix.alpha))
-    h = tridiagonal.back_substitute(matrix, factors.pivots, factors.residuals)
+    krylov = main.krylov
+    right = jnp.zeros_like(krylov.matrix.alpha).at[0].set(krylov.start_norm / radius)
+    h = tridiagonal.solve(krylov.matrix, multiplier[None], right)[:, 0]
     # If the Krylov space holds z too, T + λI is singular to the last digit. But p is known then.
     is_known = main.multiplier >= -theta - ROUNDING * epsilon(theta) * krylov.matrix_norm
     p = jnp.where(is_known, main.step.vector / radius, matmul(h, krylov.basis))
@@ -141,8 +152,9 @@ def _complete_hard_case(
         0.5 * radius * (dot(gradient, p) + radius * (tau**2 * (theta + multiplier) - multiplier))
     )
 
-    falls_short = (multiplier > main.multiplier) | (main.step.norm < radius)
-    solvable = (is_known | (factors.sweep.pivot > 0)) & reaches_boundary
+    slack = 2 * epsilon(radius) ** 0.75
+    falls_short = (multiplier > main.multiplier) | (main.step.norm < (1 - slack) * radius)
+    solvable = (is_known | jnp.isfinite(h[0])) & reaches_boundary
     hard = probe.step.nonconvex & falls_short & solvable & (value <= -main.step.decrease)
     ordinary = main.step.vector, -main.step.decrease, main.multiplier
     return select(hard, (step, value, multiplier), ordinary)

@@ -1,5 +1,6 @@
 """`minimize` and `least_squares`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._core.batches import as_runner, solve_with_schedule
 from jmfrtr._entry.schemes import scheme_of
-from jmfrtr._iteration.batches import as_runner, solve_with_schedule
-from jmfrtr._iteration.run import repeat
 from jmfrtr._method import CAUTIOUS, TUNED, Method
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
@@ -119,15 +119,10 @@ def _call(f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals
 
 @keeping_shardings
 def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: bool) -> Result:
-    problem, loop, result = scheme_of(f, numbers, options, residuals)
+    problem, solve, result, constraints = scheme_of(f, numbers, options, residuals)
     x0 = problem.layout.flatten(numbers)
     # The members of a `vmap` stay in step if they share a bar or a mesh.
     if not (options.progress or may_be_sharded()):
-        return result(solve_with_schedule(*as_runner(problem, loop, x0)))
-    bar = iteration_bar() if options.progress else lambda _, state: state
-
-    def iterate() -> Any:
-        end = repeat(lambda state: bar(problem, loop.advance(state)), loop.first_state(x0))
-        return loop.outcome(end)
-
-    return result(without_derivatives(iterate))
+        return result(solve_with_schedule(*as_runner(problem, solve, x0, constraints)))
+    show = functools.partial(iteration_bar(), problem) if options.progress else None
+    return result(without_derivatives(lambda: solve(x0, show)))

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jmfrtr import _checks as checks
+from jmfrtr._core.batches import as_runner, run_batch
 from jmfrtr._entry.schemes import scheme_of
-from jmfrtr._iteration.batches import as_runner, run_batch
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._plumbing.vectors import epsilon
 from jmfrtr._problem.functions import trace_functions
@@ -126,18 +126,17 @@ def _multistart(
 
     def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
         f, options = shared
-        problem, loop, result = scheme_of(f, jax.tree.map(lambda leaf: leaf[0], starts), options)
+        first = jax.tree.map(lambda leaf: leaf[0], starts)
+        problem, solve_one, result, constraints = scheme_of(f, first, options)
 
-        def report(indices: Array, finished: Array) -> None:
+        def report(indices: Array) -> None:
             assert bar is not None
-            bar(jnp.sum(finished & (first_index + indices < count)))
+            bar(jnp.sum((indices >= 0) & (first_index + indices < count)))
 
         rows = vary(frozen(jax.vmap(problem.layout.flatten)(starts)), problem.axes)
-        runner, (_, *common) = as_runner(problem, loop, rows[0])
-        batched = (True, *jax.tree.map(lambda _: False, common))
-        ends = run_batch(
-            runner, (rows, common[0], common[1]), batched, rows.shape[0], lanes, bar and report
-        )
+        runner, (_, common) = as_runner(problem, solve_one, rows[0], constraints)
+        batched = True, [False] * len(common)
+        ends = run_batch(runner, (rows, common), batched, rows.shape[0], lanes, bar and report)
         return jax.vmap(result)(ends)
 
     if mesh is None:

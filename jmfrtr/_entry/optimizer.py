@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr import _checks as checks
-from jmfrtr._carry.filter import Filter, empty_filter
-from jmfrtr._carry.state import Region, State
+from jmfrtr._core.filter import empty_filter
+from jmfrtr._core.run import advance, first_state
+from jmfrtr._core.state import Region, State
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, OptimizerState
-from jmfrtr._iteration.run import first_state, run
-from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
 from jmfrtr._plumbing.transfers import allowing_transfers
-from jmfrtr._plumbing.vectors import epsilon, select
+from jmfrtr._plumbing.vectors import epsilon, norm, select
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
 from jmfrtr._problem.problem import Problem, make_problem
@@ -79,7 +79,9 @@ def optimizer(
             grad=jax.tree.map(jnp.zeros_like, numbers),
             info=blank_info(zero, zero),
             region=stored.Region(zero, zero),
-            filter=stored.Filter(*stored.storable_filter(checked.method.filter_capacity, x)),
+            filter=stored.to_stored_filter(
+                stored.storable_filter(checked.method.filter_capacity, x)
+            ),
             ceiling=zero,
             first_gradient=zero,
         )
@@ -149,48 +151,56 @@ def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[st
 def _update(
     f: Callable[..., Any], numbers: Any, options: Options, old: OptimizerState
 ) -> tuple[Any, OptimizerState]:
-    options = options._replace(callback=lambda x, info: info.accepted)
     problem = make_problem(f, numbers, options)
     layout, x = problem.layout, problem.layout.flatten(numbers)
-    start = first_state(problem, x)._replace(filter=empty_filter(len(old.filter.used), x))
+    start = first_state(problem, x, watched=True)
+    start = start._replace(filter=empty_filter(len(old.filter.used), x))
     # A radius that has shrunk to nothing at one objective's minimizer would cripple the next.
     usable = old.region.radius > epsilon(x) ** 0.5 * start.extent
     start = start._replace(region=select(usable, Region(*old.region), start.region))
-    end = refusing_derivatives(
-        lambda: run(problem, start, after_pass=lambda _, state: _recall(state, old))
-    )
+
+    def try_a_step(state: State) -> State:
+        new = advance(problem, state, None, once=True)[0]
+        return select(state.nfev == 0, vary(_recall(problem, new, old), problem.axes), new)
+
+    end = refusing_derivatives(lambda: while_loop(lambda s: s.is_running, try_a_step, start))
+    assert end.info is not None
+    value = end.point.fun.astype(layout.dtype)
     new = OptimizerState(
         format=jnp.full_like(old.format, FORMAT),
         nit=old.nit + end.nit,
-        value=end.point.fun.astype(layout.dtype),
+        value=value,
         grad=layout.unflatten_gradient(end.point.jac),
-        info=end.info._replace(fun=end.point.fun.astype(layout.dtype), grad_norm=end.grad_norm),
+        info=end.info._replace(fun=value, grad_norm=_grad_norm(problem, end)),
         region=stored.Region(*select(end.progress.at_floor, start.region, end.region)),
-        filter=stored.Filter(*end.filter),
+        filter=stored.to_stored_filter(end.filter),
         ceiling=end.ceiling.astype(layout.dtype),
         first_gradient=end.progress.first_gradient,
     )
     return layout.unflatten(_change(problem, x, end.point.x)), new
 
 
-def _recall(state: State, old: OptimizerState) -> State:
-    """After the first pass, take up the filter and f_sup if the objective is the last update's.
+def _grad_norm(problem: Problem, state: State) -> Array:
+    return norm(problem.projected(state.point.x, state.point.jac))
+
+
+def _recall(problem: Problem, state: State, old: OptimizerState) -> State:
+    """Take up the filter and f_sup if the objective is the last update's.
 
     It is if the value and the gradient's norm are as that update left them. Otherwise the step must
     lower f, and no other batch has a say.
     """
-    fun = state.point.fun
+    fun, grad_norm = state.point.fun, _grad_norm(problem, state)
     eps = max(epsilon(fun), epsilon(old.value))
     value = fun.astype(old.value.dtype)
     same = jnp.abs(value - old.value) <= 16 * eps * jnp.abs(value)
-    same &= jnp.abs(state.grad_norm - old.info.grad_norm) <= eps**0.5 * state.grad_norm
-    first_gradient = jnp.where(same, old.first_gradient, state.grad_norm)
-    recalled = state._replace(
-        filter=Filter(*old.filter)._replace(used=old.filter.used & same),
+    same &= jnp.abs(grad_norm - old.info.grad_norm) <= eps**0.5 * grad_norm
+    first_gradient = jnp.where(same, old.first_gradient, grad_norm)
+    return state._replace(
+        filter=stored.from_stored_filter(old.filter._replace(used=old.filter.used & same)),
         ceiling=jnp.where(same, old.ceiling.astype(fun.dtype), fun),
         progress=state.progress._replace(first_gradient=first_gradient),
     )
-    return select(state.nfev == 1, recalled, state)
 
 
 def _change(problem: Problem, old: Array, new: Array) -> Array:

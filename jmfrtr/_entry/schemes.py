@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from jmfrtr._constrained import algorithm as constrained
 from jmfrtr._constrained import solution
 from jmfrtr._constrained.task import make_task
-from jmfrtr._iteration.algorithm import advance
-from jmfrtr._iteration.run import Loop, as_result, first_state, outcome
+from jmfrtr._core.run import as_result, solve
 from jmfrtr._problem.objective import known
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import Problem, make_problem
@@ -18,8 +17,9 @@ from jmfrtr._sensitivity.implicit import with_derivatives
 
 class Scheme(NamedTuple):
     problem: Problem
-    loop: Loop
+    solve: Callable[..., Any]  # (x0, show=None) ↦ the outcome
     result: Callable[[Any], Result]  # from the loop's outcome, with the derivatives of a solution
+    constraints: int = 0  # how many values they have
 
 
 def scheme_of(
@@ -31,13 +31,7 @@ def scheme_of(
         return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)
 
     if options.constraints is None:
-        loop = Loop(partial(first_state, problem), partial(advance, problem), outcome)
-        return Scheme(problem, loop, result)
+        return Scheme(problem, partial(solve, problem), result)
     task = make_task(problem, options)
-    loop = Loop(
-        partial(constrained.first_state, task),
-        partial(constrained.advance, task),
-        solution.outcome,
-        constraints=known(task.layout.size),
-    )
-    return Scheme(problem, loop, partial(solution.as_result, task))
+    solve_task, result_of_task = partial(constrained.solve, task), partial(solution.as_result, task)
+    return Scheme(problem, solve_task, result_of_task, known(task.layout.size))

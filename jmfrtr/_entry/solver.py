@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jmfrtr import _checks as checks
-from jmfrtr._carry.phase import Phase
-from jmfrtr._carry.state import State
+from jmfrtr._core.run import advance, as_result, first_state, outcome
+from jmfrtr._core.secant import first_memory
+from jmfrtr._core.watching import empty_history
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, SolverState, from_stored, storable_filter, to_stored
-from jmfrtr._iteration.run import as_result, first_state, outcome, run
+from jmfrtr._plumbing.loops import vary
 from jmfrtr._plumbing.transfers import allowing_transfers
+from jmfrtr._plumbing.vectors import select
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
 from jmfrtr._problem.problem import make_problem
@@ -25,6 +26,8 @@ from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.partition import is_eager
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
+
+Saved = tuple[Array, stored.State]  # a format, and a state in it
 
 
 class Solver:
@@ -59,7 +62,7 @@ class Solver:
                 f"`state` must come from `init` or `step`; got a {type(state).__name__}. "
                 "Note that `step` returns a pair (state, info)."
             )
-        state = self._proceed(state.x, state.others, state.loop, args)
+        state = self._proceed(state.x, state.others, (state.format, state.loop), args)
         return state, state.loop.info
 
     @allowing_transfers
@@ -69,19 +72,16 @@ class Solver:
     @allowing_transfers
     def result(self, state: SolverState) -> Result:
         """The result so far. Before the run is done, that is the best point and `MAXITER`."""
-        result = as_result(outcome(from_stored(state.loop)), Layout(state.x), state.mode)
+        end = outcome(from_stored(state.format, state.loop, None), state.loop.history)
+        result = as_result(end, Layout(state.x), state.mode)
         return with_others(result, state.others)
 
-    def _proceed(
-        self, numbers: Any, others: Any, loop: stored.State | None, args: Any
-    ) -> SolverState:
+    def _proceed(self, numbers: Any, others: Any, saved: Saved | None, args: Any) -> SolverState:
         options = with_bounds_for(numbers, self._options)
         f, options = trace_functions(self._f, numbers, others, args, options)
-        starts = np.bool_(loop is None)
-        if loop is None:
-            numbers, loop = compiled(_blank, f, numbers, options)
-        numbers, loop = _placed((numbers, loop))
-        state = compiled(_proceed, f, numbers, loop, starts, options, self._bar)
+        if saved is None:
+            numbers, saved = compiled(_blank, f, numbers, options)
+        state = compiled(_proceed, f, *_placed((numbers, saved)), options, self._bar)
         return state._replace(others=others)
 
 
@@ -95,35 +95,35 @@ def _placed(tree: Any) -> Any:
 
 
 @keeping_shardings
-def _blank(f: Callable[..., Any], numbers: Any, options: Options) -> tuple[Any, stored.State]:
+def _blank(f: Callable[..., Any], numbers: Any, options: Options) -> tuple[Any, Saved]:
     """The state before f is evaluated. With it, `init` and `step` share one program."""
     problem = make_problem(f, numbers, options)
     x0 = problem.layout.flatten(numbers)
-    start = first_state(problem, x0)
+    start = first_state(problem, x0, watched=True)
     start = start._replace(filter=storable_filter(options.method.filter_capacity, x0))
-    return problem.layout.unflatten(x0), to_stored(start)
+    loop = vary(to_stored(start, empty_history(problem, start.info)), problem.axes)
+    return problem.layout.unflatten(x0), (jnp.int32(FORMAT), loop)
 
 
 @keeping_shardings
 def _proceed(
     f: Callable[..., Any],
     numbers: Any,
-    loop: stored.State,
-    starts: Array,
+    saved: Saved,
     options: Options,
-    bar: Callable[..., State] | None,
+    bar: Callable[..., None] | None,
 ) -> SolverState:
-    """Run until the next trial step is ready, after one iteration or, from the start, none."""
-    problem, start = make_problem(f, numbers, options), from_stored(loop)
-    start = start._replace(phase=jnp.where(starts, int(Phase.START), start.phase))
-    target = jnp.where(starts, 0, loop.nit + 1)
-    end = refusing_derivatives(
-        lambda: run(
-            problem,
-            start,
-            until=lambda state: state.is_iteration & (state.nit >= target),
-            after_pass=bar,
-        )
-    )
-    x = problem.layout.unflatten(end.point.x)
-    return SolverState(jnp.int32(FORMAT), x, None, problem.mode_index, to_stored(end))
+    """Take one iteration, or from a blank state evaluate the start."""
+    problem, (format_, loop) = make_problem(f, numbers, options), saved
+
+    def step() -> Saved:
+        start = from_stored(format_, loop, first_memory(problem, loop.point.x))
+        end, history = advance(problem, vary(start, problem.axes), loop.history)
+        if bar is not None:
+            bar(problem, end)
+        new = jnp.full_like(format_, FORMAT), to_stored(end, history)
+        return new[0], select(loop.status == RUNNING, new[1], loop)
+
+    format_, loop = refusing_derivatives(step)
+    x = problem.layout.unflatten(loop.point.x)
+    return SolverState(format_, x, None, problem.mode_index, loop)

@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jmfrtr._carry import filter as filters
-from jmfrtr._carry import state as loop
-from jmfrtr._carry.phase import Phase
-from jmfrtr._carry.progress import Progress
-from jmfrtr._result import Info
-from jmfrtr._steps import interface, lanczos, tridiagonal
-from jmfrtr._stopping.runaway import CONVINCING_STEPS
+from jmfrtr._core import filter as filters
+from jmfrtr._core import gltr, lanczos, tridiagonal
+from jmfrtr._core import state as core
+from jmfrtr._core.runaway import CONVINCING_STEPS
+from jmfrtr._core.secant_memory import Memory
+from jmfrtr._core.state import Progress, Stage, last_that_holds
+from jmfrtr._plumbing.vectors import norm
+from jmfrtr._result import RUNNING, Info
 
-FORMAT = 4
-_COUNTS = 64  # `fruitless` and `noisy` stay below this, so their multiples hold a second number
+FORMAT = 5
+_COUNTS = 64  # a count that stays below this shares a field with a second number, in its multiples
 
 
 class Point(NamedTuple):
@@ -34,14 +36,14 @@ class Step(NamedTuple):
     norm: Array
     slope: Array
     curvature: Array
-    interior: Array  # during a probe, `Probe.in_valley`
+    interior: Array
     nonconvex: Array
 
 
 class Tridiagonal(NamedTuple):
     alpha: Array
     beta: Array
-    size: Array  # negative while `Krylov` holds the memory of secant steps
+    size: Array  # while `Krylov.basis` holds the secant memory, -1 less its updates
 
 
 class Krylov(NamedTuple):
@@ -49,7 +51,7 @@ class Krylov(NamedTuple):
     matrix: Tridiagonal
     gradient_norm: Array
     matrix_norm: Array
-    nonconvex: Array
+    nonconvex: Array  # not in use
 
 
 class Filter(NamedTuple):
@@ -76,27 +78,27 @@ class Watch(NamedTuple):
     first_value: Array
     first_gradient: Array
     least_gradient: Array
-    peak_curvature: Array
-    fruitless: Array
-    noisy: Array
+    peak_curvature: Array  # not in use
+    fruitless: Array  # `Progress.failures`; before format 5, with the leader in its multiples
+    noisy: Array  # with `Progress.tail_steps` in its multiples
     at_floor: Array
-    escaping: Array
-    cornered: Array
+    escaping: Array  # the step leads to a lower point that the check found
+    cornered: Array  # not in use
     plunged: Array  # format 1 only: the last trial value was -∞
-    spent: Array  # these two are false between iterations
-    settled: Array
+    spent: Array  # not in use
+    settled: Array  # not in use
 
 
 class State(NamedTuple):
-    """A run that has ended, or whose next pass is an iteration."""
+    """A run that has ended, or that waits for its next iteration."""
 
     point: Point
     grad_norm: Array
     best: Point
     step: Step
     predicted: Array
-    trying: Array
-    pokes: Array
+    trying: Array  # `step` is to be tried
+    pokes: Array  # `Progress.leader`
     krylov: Krylov
     filter: Filter
     ceiling: Array
@@ -135,8 +137,8 @@ class OptimizerState(NamedTuple):
     first_gradient: Array
 
 
-_ALIKE = ("grad_norm", "predicted", "ceiling", "status", "nit", "nfev", "nhev", "info", "history")
-_ALIKE_IN_WATCH = (*Watch._fields[:6], "at_floor")
+_ALIKE = ("predicted", "ceiling", "nit", "nfev", "nhev", "info")
+_ALIKE_IN_WATCH = (*Watch._fields[:5], "at_floor")
 
 
 def storable_filter(capacity: int, like: Array) -> filters.Filter:
@@ -144,61 +146,89 @@ def storable_filter(capacity: int, like: Array) -> filters.Filter:
     return filters.empty_filter(max(capacity, 1), like)
 
 
-def to_stored(state: loop.State) -> State:
-    progress, probe, no = state.progress, state.probe, jnp.zeros_like(state.is_running)
+def to_stored_filter(filter_: filters.Filter) -> Filter:
+    least = jnp.where(jnp.any(filter_.used), filter_.least_norm, 0)
+    return Filter(filter_.entries, filter_.norms, filter_.used, least)
+
+
+def from_stored_filter(stored: Filter) -> filters.Filter:
+    least = jnp.where(jnp.any(stored.used), stored.least_norm, jnp.inf)
+    return filters.Filter(stored.entries, jnp.where(stored.used, stored.norms, 0), least)
+
+
+def _numbers_of(memory: Memory) -> tuple[Array, Any]:
+    return ravel_pytree(memory._replace(updates=None))  # type: ignore[arg-type]
+
+
+def to_stored(state: core.State, history: Info | None) -> State:
+    progress, no = state.progress, jnp.zeros_like(state.is_running)
+    basis, matrix, *norms = state.krylov
+    if state.memory is not None:
+        numbers, walks = _numbers_of(state.memory)[0], state.is_in(Stage.SECANT)
+        packed = jnp.pad(numbers, (0, basis.size - numbers.size)).reshape(basis.shape)
+        basis = jnp.where(walks, packed, basis)
+        matrix = matrix._replace(size=jnp.where(walks, -1 - state.memory.updates, matrix.size))
     watch = Watch(
         **{name: getattr(progress, name) for name in _ALIKE_IN_WATCH},
-        fruitless=progress.failures + _COUNTS * progress.leader,
+        peak_curvature=jnp.zeros_like(state.predicted),
+        fruitless=progress.failures,
         noisy=progress.noisy + _COUNTS * progress.tail_steps,
-        escaping=progress.left_saddle,
-        cornered=probe.holds_bounds,
-        plunged=no,
-        spent=no,
-        settled=no,
+        escaping=state.is_in(Stage.ESCAPE),
+        **dict.fromkeys(("cornered", "plunged", "spent", "settled"), no),
     )
-    interior = jnp.where(probe.tries_left > 0, probe.in_valley, state.step.interior)
     return State(
         **{name: getattr(state, name) for name in _ALIKE},
         point=Point(*state.point),
+        grad_norm=norm(state.point.jac),
         best=Point(*state.best),
-        step=Step(*state.step)._replace(interior=interior),
-        trying=state.is_iteration,
-        pokes=probe.tries_left,
-        krylov=Krylov(
-            state.workspace.basis, Tridiagonal(*state.workspace.matrix), *state.workspace[2:]
-        ),
-        filter=Filter(*state.filter),
+        step=Step(*state.step),
+        trying=state.has_trial,
+        pokes=progress.leader,
+        krylov=Krylov(basis, Tridiagonal(*matrix), norms[0], norms[1], no),
+        filter=to_stored_filter(state.filter),
         region=Region(*state.region),
         scaling=state.units and Scaling(*state.units),
         watch=watch,
+        status=jnp.maximum(state.status, RUNNING),
+        history=history,
     )
 
 
-def from_stored(stored: State) -> loop.State:
-    watch, krylov = stored.watch, stored.krylov
-    leader, failures = jnp.divmod(watch.fruitless, _COUNTS)
+def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.State:
+    """`memory` is an empty one of the run's form. An older state builds its model anew."""
+    watch, (basis, matrix, *norms, _), is_older = stored.watch, stored.krylov, format_ < 5
+    holds_memory, walks = matrix.size < 0, jnp.bool_(False)
+    if memory is not None:
+        numbers, unravel = _numbers_of(memory)
+        memory = unravel(basis.ravel()[: numbers.size])._replace(updates=-1 - matrix.size)
+        walks = holds_memory & ~is_older
+    status = last_that_holds(
+        Stage.MODEL,
+        (stored.trying & ~is_older, Stage.TRIAL),
+        (watch.escaping & ~is_older, Stage.ESCAPE),
+        (walks, Stage.SECANT),
+        (stored.status != RUNNING, stored.status),
+    )
     tail_steps, noisy = jnp.divmod(watch.noisy, _COUNTS)
     progress = Progress(
         **{name: getattr(watch, name) for name in _ALIKE_IN_WATCH},
-        failures=failures,
+        failures=jnp.where(is_older, watch.fruitless % _COUNTS, watch.fruitless),
         noisy=noisy,
         tail_steps=jnp.where(watch.plunged, CONVINCING_STEPS, tail_steps),
-        leader=leader,
-        left_saddle=watch.escaping,
+        leader=jnp.where(is_older, watch.fruitless // _COUNTS, stored.pokes),
     )
-    phase = jnp.where(stored.pokes > 0, int(Phase.ESCAPE), int(Phase.TRIAL))
-    return loop.State(
+    in_use = tridiagonal.Tridiagonal(matrix.alpha, matrix.beta, jnp.maximum(matrix.size, 0))
+    return core.State(
         **{name: getattr(stored, name) for name in _ALIKE},
-        phase=jnp.where(stored.trying, phase, int(Phase.REBUILD)).astype(jnp.int32),
-        point=loop.Point(*stored.point),
-        best=loop.Point(*stored.best),
-        step=interface.Step(*stored.step),
-        workspace=lanczos.Krylov(
-            krylov.basis, tridiagonal.Tridiagonal(*krylov.matrix), *krylov[2:]
-        ),
-        filter=filters.Filter(*stored.filter),
-        region=loop.Region(*stored.region),
-        units=stored.scaling and loop.Units(*stored.scaling),
+        status=status,
+        point=core.Point(*stored.point),
+        best=core.Point(*stored.best),
+        step=gltr.Step(*stored.step),
+        # Lanczos multiplies the rows that it has not yet filled by zero, so they must be finite.
+        krylov=lanczos.Krylov(jnp.where(holds_memory, 0, basis), in_use, norms[0], norms[1]),
+        region=core.Region(*stored.region),
+        filter=from_stored_filter(stored.filter),
+        units=stored.scaling and core.Units(*stored.scaling),
         progress=progress,
-        probe=loop.Probe(stored.pokes, stored.step.interior, stored.trying, watch.cornered),
+        memory=memory,
     )

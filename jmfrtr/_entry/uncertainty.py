@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr import _checks as checks
-from jmfrtr._carry.progress import typical_size
-from jmfrtr._plumbing.vectors import largest
+from jmfrtr._plumbing.vectors import largest, typical_size
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, with_bounds_for
 from jmfrtr._problem.problem import make_problem

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jmfrtr._carry.progress import typical_size
 from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.uncertainty import traced_likelihood
 from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
 from jmfrtr._plumbing.transfers import allowing_transfers
-from jmfrtr._plumbing.vectors import largest
+from jmfrtr._plumbing.vectors import largest, typical_size
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._result import Status

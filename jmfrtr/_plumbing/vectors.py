@@ -41,9 +41,9 @@ def nonzero(denominator: Array) -> Array:
 
 def norm(v: Array, dual: Array | None = None, size: Array | None = None) -> Array:
     """√(vᵀ·dual), by default ‖v‖₂. Dividing by a typical `size` keeps the squares in range."""
-    size = nonzero(largest(v) if size is None else size)
     # The reciprocal of a size above 1/tiny is subnormal, and would be flushed to zero.
-    size = jnp.minimum(size, 0.5 / jnp.finfo(v.dtype).tiny)
+    tiny = float(jnp.finfo(v.dtype).tiny)
+    size = jnp.clip(largest(v) if size is None else size, 2 * tiny, 0.5 / tiny)
     unit = v / size
     return size * jnp.sqrt(dot(unit, unit if dual is None else dual / size))
 
@@ -80,3 +80,8 @@ def pseudo_random(like: Array, seed: ArrayLike = 0) -> Array:
         bits = (bits ^ (bits >> 16)) * jnp.uint32(0x045D9F3B)
     uniform = (bits >> 8).astype(like.dtype) / 2**24
     return lax.select(uniform < 0.5, uniform - 1, uniform)
+
+
+def typical_size(widest: Array) -> Array:
+    """The size to assume for a variable that is near zero: 1, unless all have stayed smaller."""
+    return jnp.where(widest > epsilon(widest) ** 2, jnp.minimum(widest, 1), 1)

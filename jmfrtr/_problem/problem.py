@@ -61,14 +61,14 @@ class Problem(NamedTuple):
             return model._replace(product=derivatives.with_formed_matrix(model.push, x))
         return model._replace(product=laid_out(model.product, x))
 
-    def fast_gradient(self, like: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """x ↦ (f, g), made ready for many uses."""
+    def fast_gradient(self, like: Array) -> Callable[[Array], tuple[Array, Array, Any]]:
+        """x ↦ (f, g, aux), made ready for many uses."""
 
-        def value_and_gradient(x: Array) -> tuple[Array, Array]:
+        def value_and_gradient(x: Array) -> tuple[Array, Array, Any]:
             if self.mode not in derivatives.EXACT_MODES[:2]:  # the others linearize no gradient
-                return self.model(jnp.ones((), x.dtype), x)[:2]
-            gradient, (value, _) = self.gradient(x)
-            return value, gradient
+                return self.model(jnp.ones((), x.dtype), x)[:3]
+            gradient, (value, aux) = self.gradient(x)
+            return value, gradient, aux
 
         return laid_out(value_and_gradient, like)
 
@@ -101,8 +101,12 @@ def make_problem(
     options: Options,
     *,
     residuals: bool = False,
+    subject: str = "`f`",
 ) -> Problem:
-    """f and the options come from `trace_functions`, and the bounds are already checked."""
+    """f and the options come from `trace_functions`, and the bounds are already checked.
+
+    `subject` is what an error calls f.
+    """
     layout = Layout(numbers)
     checks.filter_fits(options.method.filter_capacity, layout.size)
     box = None if options.bounds is None else flat_box(options.bounds, layout)
@@ -147,7 +151,7 @@ def make_problem(
         general = _candidate_models(as_objective(function), product, layout, box)
         return _gauss_newton_models(function) + general if residuals else general
 
-    chosen = _choose(candidates(exact), options.hessian, x)
+    chosen = _choose(candidates(exact), options.hessian, x, subject)
     mode, model = candidates(exact)[chosen]
 
     def regular_model(size: Array, x: Array) -> Model:
@@ -222,7 +226,7 @@ def _is_worth_forming(residuals: Traced, x: Array) -> bool:
     return x.size <= MAX_FORMED and isinstance(count, int) and count * x.size <= MAX_JACOBIAN
 
 
-def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> int:
+def _choose(candidates: list[_Candidate], hessian: Any, x: Array, subject: str) -> int:
     """The position of the first candidate that was asked for and that f supports."""
     asked = "function" if callable(hessian) else hessian
     allowed = [i for i, (mode, _) in enumerate(candidates) if asked in ("auto", mode)]
@@ -232,9 +236,9 @@ def _choose(candidates: list[_Candidate], hessian: Any, x: Array) -> int:
     if isinstance(found, int):
         return allowed[found]
     if asked in derivatives.EXACT_MODES:
-        cause = f"`f` does not support `hessian={asked!r}`. Leave `hessian` at 'auto'."
+        cause = f"{subject} does not support `hessian={asked!r}`. Leave `hessian` at 'auto'."
     elif derivatives.names_a_derivative(found):
-        cause = "`f` has no gradient that JAX can take. Give it one with jax.custom_vjp."
+        cause = f"{subject} has no gradient that JAX can take. Give it one with jax.custom_vjp."
     else:
         raise found
     raise TypeError(f"{cause} The error was: {found}") from found

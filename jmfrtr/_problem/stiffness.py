@@ -13,10 +13,10 @@ from jax import Array
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, nonzero, pseudo_random
 
-PRODUCTS_PER_SWEEP = 3  # so that a row is seldom missed through cancellation
-MAX_SWEEPS = 8
+SAMPLES = 3  # so that a row is seldom missed through cancellation
+MAX_SWEEPS = 8  # of Ruiz's iteration, each of which takes the root of the imbalance
 ALIKE = 4.0  # units within this factor of each other are as good as equal
-SAMPLED_ALIKE = 30.0  # the same for a first sweep, whose scatter must not pass for bad scaling
+SAMPLED_ALIKE = 30.0  # the same for sampled rows, whose scatter must not pass for bad scaling
 
 
 class Survey(NamedTuple):
@@ -57,50 +57,27 @@ def exact_survey(
     )
     # A variable with no curvature of its own is as stiff as its coupling to the others makes it.
     roots = jnp.where(roots > 0, roots, coupling)
-    return Survey(roots / scale, noise / scale, spread_exceeds(roots, ALIKE), products)
+    return Survey(roots / scale, noise / scale, _spread_exceeds(roots, ALIKE), products)
 
 
-class _Sampling(NamedTuple):
-    found: Survey
-    scale: Array
-    rows: Array
-    going: Array
+def sampled_survey(product: LinearMap, scale: Array, errors: Array | None, where: Array) -> Survey:
+    """The largest entries of a few random products stand in for the sizes of the rows of B.
 
+    The scale from those is one step of Ruiz's equilibration, which later surveys continue.
+    """
+    count = SAMPLES if errors is None else 2 * SAMPLES
 
-def sampled_survey(
-    product: LinearMap,
-    scale: Array,
-    errors: Array | None,
-    where: Array,
-    suffices: Callable[[Survey], Array] | None = None,
-) -> Survey:
-    """A sweep for the noise if there are `errors`, then Ruiz's iteration on the sampled rows."""
-    noise_products = 0 if errors is None else PRODUCTS_PER_SWEEP
+    def sample(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, rows, noise = carry
+        lengths = scale if errors is None else jnp.where(k < SAMPLES, scale, errors)
+        image = _size(product(lengths * pseudo_random(scale, k + 1)))
+        rows = jnp.maximum(rows, jnp.where(k < SAMPLES, scale * image, 0))
+        return k + 1, rows, jnp.maximum(noise, jnp.where(k < SAMPLES, 0, image))
 
-    def sample(old: _Sampling) -> _Sampling:
-        found, products = old.found, old.found.products + 1
-        for_noise = products <= noise_products
-        lengths = old.scale if errors is None else jnp.where(for_noise, errors, old.scale)
-        image = _size(product(lengths * pseudo_random(scale, products)))
-        rows = jnp.where(for_noise, 0, jnp.maximum(old.rows, old.scale * image))
-        swept = ~for_noise & (products % PRODUCTS_PER_SWEEP == 0)
-        roots = jnp.sqrt(rows)
-        alike = jnp.where(found.uneven, ALIKE, SAMPLED_ALIKE).astype(scale.dtype)
-        improves = swept & spread_exceeds(roots, alike)
-        found = Survey(
-            stiffness=jnp.where(swept, roots / old.scale, found.stiffness),
-            noise=jnp.where(for_noise, jnp.maximum(found.noise, image), found.noise),
-            uneven=found.uneven | improves,
-            products=products,
-        )
-        going = ~swept | (improves & (products < noise_products + MAX_SWEEPS * PRODUCTS_PER_SWEEP))
-        going = going if suffices is None else going & ~suffices(found)
-        corrected = jnp.where(improves, unit_scale(found.stiffness, old.scale), old.scale)
-        return _Sampling(found, corrected, jnp.where(swept, 0, rows), going)
-
-    zeros = jnp.zeros_like(scale)
-    start = _Sampling(Survey(zeros, zeros, jnp.bool_(False), jnp.int32(0)), scale, zeros, where)
-    return while_loop(lambda sampling: sampling.going, sample, start).found
+    start = jnp.int32(0), jnp.zeros_like(scale), jnp.zeros_like(scale)
+    products, rows, noise = while_loop(lambda carry: where & (carry[0] < count), sample, start)
+    roots = jnp.sqrt(rows)
+    return Survey(roots / scale, noise, _spread_exceeds(roots, SAMPLED_ALIKE), products)
 
 
 def unit_scale(stiffness: Array, old: Array) -> Array:
@@ -115,9 +92,17 @@ def unit_scale(stiffness: Array, old: Array) -> Array:
 
 def equilibrating_scale(product: LinearMap, like: Array) -> Array:
     """A scale whose largest entry is 1. All are, if the rows of the Hessian are alike."""
-    ones = jnp.ones_like(like)
-    survey = sampled_survey(product, ones, None, jnp.bool_(True))
-    scale = jnp.where(survey.uneven, unit_scale(survey.stiffness, ones), ones)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, scale, _ = carry
+        found = sampled_survey(product, scale, None, jnp.bool_(True))
+        uneven = jnp.where(
+            count == 0, found.uneven, _spread_exceeds(scale * found.stiffness, ALIKE)
+        )
+        return count + 1, jnp.where(uneven, unit_scale(found.stiffness, scale), scale), uneven
+
+    start = jnp.int32(0), jnp.ones_like(like), jnp.bool_(True)
+    scale = while_loop(lambda carry: carry[2] & (carry[0] < MAX_SWEEPS), sweep, start)[1]
     return jnp.maximum(scale / largest(scale), epsilon(like) ** 2)
 
 
@@ -125,6 +110,6 @@ def _size(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), jnp.abs(v), 0)
 
 
-def spread_exceeds(roots: Array, factor: Array | float) -> Array:
+def _spread_exceeds(roots: Array, factor: Array | float) -> Array:
     """Whether two of the positive entries are over `factor` apart."""
     return jnp.any((roots > 0) & (factor * roots < largest(roots)))

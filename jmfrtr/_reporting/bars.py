@@ -50,18 +50,16 @@ class _Bar:
         self._bar = None
 
 
-def iteration_bar() -> Callable[[Problem, Any], Any]:
-    """To call after each pass. Under `vmap` the one bar shows the largest of each figure."""
+def iteration_bar() -> Callable[[Problem, Any], None]:
+    """To call after each iteration. Under `vmap` the one bar shows the largest of each figure."""
     bar = _Bar("minimize", "it")
 
-    def report(problem: Problem, state: Any) -> Any:
+    def report(problem: Problem, state: Any) -> None:
+        figures = [state.info.fun, state.info.grad_norm]
         if isinstance(state.info, ConstrainedInfo):
-            figures = [state.info.fun, state.info.grad_norm, state.info.violation]
-        else:
-            figures = [state.point.fun, state.grad_norm]
+            figures.append(state.info.violation)
         arguments = state.nit, problem.maxiter, state.is_running, *figures
         jax.debug.callback(bar.show_iteration, *map(over_lanes, arguments))
-        return state
 
     return report
 

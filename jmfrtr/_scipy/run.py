@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jmfrtr._core.check import LOOSEST_ERROR
 from jmfrtr._result import Result, Status
 from jmfrtr._scipy.bridge import serve
 from jmfrtr._scipy.host import HostFunction
 from jmfrtr._scipy.program import Inputs, solve
-from jmfrtr._stopping.at_rest import LOOSEST_ERROR
 
 MAX_ROUNDS = 4
 CALIBRATION_PERIOD = 25  # iterations

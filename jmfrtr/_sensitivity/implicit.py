@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jmfrtr._carry.state import Point
-from jmfrtr._iteration.run import Outcome
+from jmfrtr._core.run import Outcome
+from jmfrtr._core.state import Point
 from jmfrtr._plumbing.hints import in_few_kernels
 from jmfrtr._plumbing.loops import varying_axes
 from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random

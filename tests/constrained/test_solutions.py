@@ -278,13 +278,15 @@ def test_multistart_prefers_feasible_runs_and_lanes_agree():
     assert best.violation == runs.violation.min() == runs.violation[2]
 
 
-def test_f_and_the_constraints_appear_once_in_the_program():
+def test_f_and_the_constraints_appear_twice_in_the_program():
+    """Once for the model of a pass, and once for the tries that check the end point."""
+
     def solve(x0):
         limited = Constraint(lambda x: jnp.arctan(x[0]), 1)
         return jmfrtr.minimize(lambda x: jnp.arcsinh(x @ x), x0, constraints=limited)
 
     text = str(jax.make_jaxpr(solve)(jnp.ones(2)))
-    assert (text.count("= atan "), text.count("= asinh ")) == (1, 1)
+    assert (text.count("= atan "), text.count("= asinh ")) == (2, 2)
 
 
 @pytest.mark.parametrize(

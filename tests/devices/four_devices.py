@@ -23,7 +23,7 @@ def sharded(array, mesh):
     return jax.device_put(array, NamedSharding(mesh, P("i")))
 
 
-def test_shard_map_from_a_shared_start_e3():
+def test_shard_map_from_a_shared_start():
     mesh = jax.make_mesh((4,), ("i",))
 
     @jax.shard_map(mesh=mesh, in_specs=P("i"), out_specs=P("i"))
@@ -115,7 +115,7 @@ def test_a_failed_start_on_a_mesh_does_not_spoil_a_shared_gradient():
     assert float(jax.jit(jax.grad(lowest))(2.0)) == pytest.approx(-np.log(2))
 
 
-def test_vmap_over_sharded_starts_h8(mesh):
+def test_vmap_over_sharded_starts(mesh):
     def solve(x0, t):
         return jmfrtr.minimize(lambda x, u: exp_minus_linear(x, (t + u) / 2), x0, t).x
 
@@ -147,14 +147,14 @@ def test_only_the_preconditioner_is_on_the_mesh(mesh):
     np.testing.assert_allclose(result.x, np.log(TARGETS), atol=1e-14)
 
 
-def test_residuals_that_are_sharded_in_part_h8(mesh):
+def test_residuals_that_are_sharded_in_part(mesh):
     a = sharded(TARGETS, mesh)
     result = jmfrtr.least_squares(lambda x: (a @ x - 1, 0.1 * x), np.zeros(4))
     want = np.linalg.solve(TARGETS.T @ TARGETS + 0.01 * np.eye(4), TARGETS.sum(0))
     np.testing.assert_allclose(result.x, want)
 
 
-def test_other_functions_that_close_over_sharded_arrays_h8(mesh):
+def test_other_functions_that_close_over_sharded_arrays(mesh):
     t = sharded(TARGETS, mesh)
     result = jmfrtr.minimize(
         lambda x: exp_minus_linear(x, t),
@@ -167,7 +167,7 @@ def test_other_functions_that_close_over_sharded_arrays_h8(mesh):
     np.testing.assert_allclose(jmfrtr.gltr(lambda v: t * v, -t, 99).step, 1)
 
 
-def test_standard_errors_at_a_sharded_point_h8(mesh):
+def test_standard_errors_at_a_sharded_point(mesh):
     t = sharded(TARGETS, mesh)
     errors = jmfrtr.standard_errors(exp_minus_linear, jnp.log(t), t)
     np.testing.assert_allclose(errors, TARGETS**-0.5)

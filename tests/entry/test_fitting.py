@@ -55,7 +55,7 @@ def test_least_squares_rejects_what_is_not_a_residual():
 
 
 @pytest.mark.slow
-def test_preconditioner_keeps_products_few_g3():
+def test_preconditioner_keeps_products_few():
     def solve(target, d):
         result = jmfrtr.minimize(
             lambda x: 0.5 * jnp.sum(d * (x - target) ** 2),

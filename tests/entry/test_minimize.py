@@ -21,13 +21,13 @@ def quarter(x):
 
 
 @pytest.mark.parametrize("x0", [jnp.array([3, -2]), np.array([True, False]), 1.0, 1])
-def test_kinds_of_start_c1(x0):
+def test_kinds_of_start(x0):
     result = jmfrtr.minimize(quarter, x0)
     assert result.x.shape == np.shape(x0)
     np.testing.assert_allclose(result.x, 0.25)
 
 
-def test_complex_leaves_c2():
+def test_complex_leaves():
     def f(z):
         return jnp.sum(jnp.abs(z - jnp.array([3, 3j])) ** 2)
 
@@ -36,7 +36,7 @@ def test_complex_leaves_c2():
     np.testing.assert_allclose(start.jac, jax.grad(f)(start.x))
 
 
-def test_mixed_precisions_c3():
+def test_mixed_precisions():
     def f(p):
         a, c = p["a"].astype(float), p["c"].astype(float)
         return (a - 1.1) ** 2 + 7 * jnp.cosh(p["b"] - 0.1) + (c - 2.2) ** 2 + jnp.sum(p["empty"])
@@ -49,7 +49,7 @@ def test_mixed_precisions_c3():
     assert result.x["b"] == pytest.approx(0.1, abs=1e-15)
 
 
-def test_other_leaves_pass_through_c4():
+def test_other_leaves_pass_through():
     def f(p):
         return (p["act"](p["w"]) - 0.5) ** 2, {"name": p["name"], "w": p["w"], "n": 7}
 
@@ -114,7 +114,7 @@ def test_a_changed_object_in_args_is_seen():
         (quarter, START, {"max_iter": 3}, TypeError, "max_iter"),
     ],
 )
-def test_wrong_calls_c5(f, x0, options, error, words):
+def test_wrong_calls(f, x0, options, error, words):
     with pytest.raises(error, match=words):
         jmfrtr.minimize(f, x0, **options)
 
@@ -128,7 +128,7 @@ def test_wrong_methods_and_options():
     assert len({jmfrtr.MFRTR, jmfrtr.Method(), jmfrtr.RTR.replace(filter_capacity=32)}) == 2
 
 
-def test_traces_once_a_call_and_frees_the_function_c6():
+def test_traces_once_a_call_and_frees_the_function():
     traces = []
 
     def f(x, a):
@@ -178,7 +178,7 @@ def test_counts_are_the_evaluations_made(hessian):
     assert made["products"] == (result.nhev if hessian == "function" else 0)
 
 
-def test_a_batch_member_touches_no_other_e1():
+def test_a_batch_member_touches_no_other():
     targets = jnp.array([2, np.nan, -1, 5])
     batch = jax.vmap(lambda t: jmfrtr.minimize(exp_minus_linear, 0.0, t))(targets)
     assert list(batch.status) == [0, Status.NONFINITE, Status.UNBOUNDED, 0]
@@ -190,7 +190,7 @@ def test_a_batch_member_touches_no_other_e1():
 
 
 @pytest.mark.slow
-def test_finished_lanes_rest_e2():
+def test_finished_lanes_rest():
     products = []
 
     def hessian(x, v):
@@ -225,7 +225,7 @@ def test_traced_options():
         lambda *o: jmfrtr.minimize(rosenbrock, START, gtol=o[0], maxiter=o[1], radius=o[2])
     )
     assert solve(1e-6, 100, 0.5).success
-    assert solve(1e-6, 3, 0.5).nit == 3
+    assert solve(1e-6, 1, 0.5).status == Status.MAXITER
     # Secant steps use up the radius along a path that bends.
     assert 0.0099 < np.linalg.norm(solve(1e-6, 1, 0.01).x - START) <= 0.01 * (1 + 1e-12)
     assert solve(1e-6, 100, -1.0).status == Status.NONFINITE

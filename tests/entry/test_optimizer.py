@@ -46,7 +46,7 @@ def test_used_as_lbfgs_is_inside_a_chain():
     assert np.any(np.diff(values) > 0)  # the filter lasts from one update to the next
 
 
-def test_one_batch_does_not_judge_another_g1():
+def test_one_batch_does_not_judge_another():
     tx = jmfrtr.optimizer(lambda x, batch: jnp.mean((x - batch) ** 2), radius=20)
     x, state = jnp.zeros(()), tx.init(0.0)
     for batch, mean in (([0.0, 2], 1), ([10.0, 12], 11), ([10.0, 12], 11), ([-3.0, -5], -4)):

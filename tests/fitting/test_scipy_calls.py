@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import jmfrtr
+from tests.conftest import checking_leaks
 from tests.fitting.decay import P0, SIGMA, T, Y, assert_same, by_scipy, decay, jacobian, numpy_decay
 from tests.objectives import cube_in_a_loop, reverse_only_exp
 
@@ -122,7 +123,7 @@ def test_a_fit_traces_within_shard_map_for_any_size_and_without_leaks(options):
 
     mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
     specs = {"in_specs": (jax.P(), jax.P("i")), "out_specs": jax.P("i")}
-    with jax.checking_leaks():
+    with checking_leaks():
         assert jax.eval_shape(jax.shard_map(errors, mesh=mesh, **specs), T, Y).shape == (2,)
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
     assert jax.export.export(jax.jit(errors))(rows, rows).out_avals[0].shape == (2,)

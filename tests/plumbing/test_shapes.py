@@ -92,7 +92,7 @@ def thousand_by_five():
     ],
     ids=["1000x5", "diabetes", "breast cancer"],
 )
-def test_linear_regression_h1(load, dtype):
+def test_linear_regression(load, dtype):
     a, y = load()
     a = (a - a.mean(0)) / a.std(0)
 

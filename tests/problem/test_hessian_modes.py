@@ -46,7 +46,7 @@ def test_auto_finds_a_mode(f, x0, minimizer, mode):
 
 
 @pytest.mark.slow
-def test_a_product_that_does_not_trace_is_passed_over_h4():
+def test_a_product_that_does_not_trace_is_passed_over():
     def f(x):
         matrix = jnp.array([[x[0], 1], [0.2, x[1]]])
         return jnp.sum(jnp.abs(jnp.linalg.eigvals(matrix) - 2) ** 2)

@@ -22,7 +22,7 @@ def fixing(index, value, size):
     return np.where(is_fixed, value, -np.inf), np.where(is_fixed, value, np.inf)
 
 
-def test_a_fixed_exponent_with_a_gradient_of_nan_j3():
+def test_a_fixed_exponent_with_a_gradient_of_nan():
     def residuals(p):
         return p[0] * (T - p[1]) ** p[2] + p[3] - (1.5 * (T - 0.5) ** 2 + 0.3)
 
@@ -31,7 +31,7 @@ def test_a_fixed_exponent_with_a_gradient_of_nan_j3():
     np.testing.assert_allclose(result.x, [1.5, 0.5, 2, 0.3])
 
 
-def test_a_root_fixed_at_zero_j4():
+def test_a_root_fixed_at_zero():
     def residuals(p):
         return p[0] * jnp.exp(-p[1] * T) + T * jnp.sqrt(p[2]) - 2 * np.exp(-0.7 * T)
 
@@ -48,7 +48,7 @@ def test_a_root_fixed_at_zero_j4():
         ("pulled bin", [0, 1], [2 / 3, 40]),
     ],
 )
-def test_a_gradient_of_nan_on_a_bound_neither_stops_nor_traps_j5(name, start, minimizer):
+def test_a_gradient_of_nan_on_a_bound_neither_stops_nor_traps(name, start, minimizer):
     result = catalogue.solve(name, start, bounds=(0, np.inf))
     assert result.success
     np.testing.assert_allclose(result.x, minimizer)
@@ -66,7 +66,7 @@ def test_an_empty_bin_does_not_spoil_the_derivative_of_another():
 
 
 @pytest.mark.parametrize("in_a_loop", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_dose_of_zero_leaves_the_other_curvature_j6(in_a_loop):
+def test_a_dose_of_zero_leaves_the_other_curvature(in_a_loop):
     doses, truth = np.append(0, np.logspace(-1, 2, 12)), np.array([100, 2, 1.5])
 
     def misfit(p, t):

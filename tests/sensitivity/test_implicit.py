@@ -18,7 +18,7 @@ from tests.objectives import (
 )
 
 
-def test_closure_args_and_start_f1():
+def test_closure_args_and_start():
     def solve(inputs):
         closed_over, argument, x0 = inputs
         result = jmfrtr.minimize(lambda x, t: exp_minus_linear(x, t + closed_over), x0, argument)
@@ -34,7 +34,7 @@ def test_closure_args_and_start_f1():
 @pytest.mark.parametrize(
     ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
 )
-def test_second_order_f2(outer, inner):
+def test_second_order(outer, inner):
     def solve(t):
         result = jmfrtr.minimize(lambda x: x**4 / 4 - t * x, 1.0)
         return jnp.stack([result.x, result.fun])
@@ -42,7 +42,7 @@ def test_second_order_f2(outer, inner):
     np.testing.assert_allclose(jax.jit(outer(inner(solve)))(8.0), [-1 / 144, -1 / 12])
 
 
-def test_singular_hessian_f3():
+def test_singular_hessian():
     def solve(t):
         return jmfrtr.minimize(lambda x: (x[0] - x[1] - t[0]) ** 2, jnp.zeros(2)).x, None
 

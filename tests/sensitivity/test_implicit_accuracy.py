@@ -146,7 +146,7 @@ def test_a_curved_valley_of_minimizers(padding, secant):
 
 
 @both_solvers
-def test_a_fixed_exponent_with_no_derivative_j3(padding):
+def test_a_fixed_exponent_with_no_derivative(padding):
     t, best = np.linspace(-2, 3, 21), np.array([1.5, 0.5, 2, 0.3])
     bounds = tuple(np.where(np.arange(4 + padding) == 2, 2.0, side) for side in (-9, 9))
 
@@ -161,7 +161,7 @@ def test_a_fixed_exponent_with_no_derivative_j3(padding):
     np.testing.assert_allclose(both_ways(fit)(model(best)), [want, want], atol=1e-9)
 
 
-def test_a_variable_held_where_its_slope_is_infinite_j4():
+def test_a_variable_held_where_its_slope_is_infinite():
     def f(p, y):
         value = jnp.sum((p[0] + K * jnp.sqrt(p[1]) - y) ** 2)
         return value, p[0] + jnp.sqrt(p[1])

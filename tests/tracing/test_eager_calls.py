@@ -14,6 +14,7 @@ from jax import lax
 import jmfrtr
 from jmfrtr._tracing import cache as _compilation
 from tests.compilations import compilations
+from tests.conftest import checking_leaks
 
 pytestmark = pytest.mark.slow  # compiling is what they test
 
@@ -55,7 +56,7 @@ def by_update(f):
         by_update,
     ],
 )
-def test_sees_new_data_compiles_nothing_and_keeps_nothing_i1_k1(solve):
+def test_sees_new_data_compiles_nothing_and_keeps_nothing(solve):
     model = Model([1, 2])
     references = [weakref.ref(model), weakref.ref(model.data.rows[0])]
     np.testing.assert_allclose(solve(model), [1, 2])
@@ -365,13 +366,13 @@ def test_the_cache_is_bounded(monkeypatch):
 
 
 @pytest.mark.parametrize("finish", [lambda value: value, jax.nn.relu])
-def test_no_tracer_leaks_k2(finish):
+def test_no_tracer_leaks(finish):
     def solve(y):
         model = Model([0, 0])
         model.data.rows[0] = y
         return jmfrtr.minimize(lambda x: finish(model.loss(x) + 1), X0).x
 
-    with jax.checking_leaks():
+    with checking_leaks():
         assert jax.eval_shape(jax.jit(solve), X0).shape == (2,)
 
 

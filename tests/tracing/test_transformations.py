@@ -11,6 +11,7 @@ from jax import lax
 import jmfrtr
 from jmfrtr import Constraint
 from jmfrtr._tracing import cache
+from tests.conftest import checking_leaks
 
 X0 = np.zeros(2)
 
@@ -114,7 +115,7 @@ class TestEveryEntryPoint:
         assert exported(jax.vmap(solve), floats(members, rows)).shape == (members, 2)
 
     def test_under_the_leak_check(self, solve):
-        with jax.checking_leaks():
+        with checking_leaks():
             assert jax.eval_shape(solve, floats(4)).shape == (2,)
 
 

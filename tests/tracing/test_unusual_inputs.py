@@ -16,7 +16,7 @@ INPUTS = np.linspace(-1, 1, 40)[:, None]
 
 
 @pytest.mark.slow
-def test_a_ref_is_read_as_it_is_now_h5():
+def test_a_ref_is_read_as_it_is_now():
     target = jax.new_ref(jnp.array([1.0, 2]))
 
     def f(x, target=target):
@@ -60,7 +60,7 @@ class Shifted(eqx.nn.Dropout):
 @pytest.mark.slow
 @pytest.mark.usefixtures("lenient_promotion")
 class TestModules:
-    def test_floats_of_equinox_layers_are_settings_h6(self):
+    def test_floats_of_equinox_layers_are_settings(self):
         def f(model):
             first, last = model.layers
             return jnp.sum((last(first(INPUTS)) + last.shift - (3 * INPUTS + 1)) ** 2)
@@ -74,7 +74,7 @@ class TestModules:
         error = jmfrtr.standard_errors(lambda x, model: model(x) ** 2 / 2, 0.0, first)
         assert error == pytest.approx(1 / 3)
 
-    def test_counters_of_nnx_pass_through_h7(self):
+    def test_counters_of_nnx_pass_through(self):
         rngs = nnx.Rngs(0)
         model = nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
         fitted = jmfrtr.minimize(lambda m: jnp.sum((m(INPUTS) - INPUTS) ** 2), model).x
@@ -83,7 +83,7 @@ class TestModules:
         assert fitted.layers[0].kernel[...] == pytest.approx(0.5, rel=1e-5)
 
     @pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR])
-    def test_the_stored_entries_of_a_sparse_matrix_are_its_variables_h10(self, kind):
+    def test_the_stored_entries_of_a_sparse_matrix_are_its_variables(self, kind):
         target = np.array([[1.0, 2], [3, 4]])
         x0 = kind.fromdense(jnp.eye(2))
         result = jmfrtr.minimize(lambda a: jnp.sum((a.todense() - target) ** 2), x0)
@@ -92,15 +92,15 @@ class TestModules:
 
 
 @pytest.mark.slow
-def test_inject_hyperparams_h9():
+def test_inject_hyperparams():
     tx = optax.inject_hyperparams(jmfrtr.optimizer)(radius=0.01)
     updates, state = jax.jit(lambda x: tx.update(x, tx.init(x), x, value_fn=rosenbrock))(START)
     assert state.hyperparams["radius"] == 0.01
-    assert np.linalg.norm(updates) == pytest.approx(0.01)
+    assert 0.01 * (1 - jmfrtr.TUNED.truncation / 3) <= np.linalg.norm(updates) <= 0.01
 
 
 @pytest.mark.slow
-def test_an_export_for_any_number_of_rows_can_be_serialized_h9():
+def test_an_export_for_any_number_of_rows_can_be_serialized():
     def fit(a, y):
         return jmfrtr.least_squares(lambda w: a @ w - y, jnp.zeros(2), history=2)
 
@@ -142,7 +142,7 @@ def test_every_result_and_state_can_be_exported(solve):
         ("lanes", lambda n: jmfrtr.multistart(rosenbrock, START[None], lanes=n)),
     ],
 )
-def test_sizes_have_limits_h11(name, call):
+def test_sizes_have_limits(name, call):
     with pytest.raises(ValueError, match=f"`{name}` must be at most"):
         call(10**10)
 

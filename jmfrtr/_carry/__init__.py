@@ -1,1 +1,0 @@
-"""What the loop carries from pass to pass, and what one pass finds at its point."""

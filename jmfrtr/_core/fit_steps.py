@@ -1,0 +1,94 @@
+"""Two ways to get more from a Gauss-Newton step. Both reuse its Krylov space, with no product."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._core.gltr import Request, Solution, Step, solve_in_space
+from jmfrtr._core.state import State
+from jmfrtr._plumbing.loops import over_lanes, while_loop
+from jmfrtr._plumbing.vectors import dot, epsilon, matmul, norm, select
+from jmfrtr._problem.models import residual_bending
+from jmfrtr._problem.problem import Problem
+
+MOST_BEND = 0.5  # ‖a‖/‖v‖; beyond it the second-order expansion is not to be trusted
+NEAR = 0.1  # the share of f that a step may promise; before that, the matrix still changes
+CONTRACTION = 0.25  # a chord step must be this much shorter than the last, or J is too old
+
+
+def improve(
+    problem: Problem, state: State, request: Request, solution: Solution
+) -> tuple[Step, Array]:
+    """The step, in the trust region's units, and the evaluations that it took."""
+    method, step, evaluations = problem.method, solution.step, jnp.int32(0)
+    if method.geodesic and problem.residuals is not None:
+        bends = request.wanted & ~step.interior
+        step = lax.cond(
+            over_lanes(bends),
+            lambda: select(bends, _bent(problem, state, solution), solution.step),
+            lambda: solution.step,
+        )
+    # Chord steps pay where a Jacobian costs many gradients, and the run goes on to full precision.
+    is_plain = problem.precondition is None and problem.layout.is_uniform()
+    forms_jacobian = problem.mode == "gauss-newton" and problem.forms_jacobian
+    if method.chord and forms_jacobian and is_plain and problem.gtol is None:
+        return _with_chord_steps(problem, state, request, solution._replace(step=step))
+    return step, evaluations
+
+
+def _corrected(state: State, step: Step, correction: Array) -> Step:
+    """Add a correction, keeping the predicted decrease."""
+    change = dot(state.scale * state.point.jac, correction)
+    return step._replace(
+        vector=step.vector + correction,
+        slope=step.slope + change,
+        curvature=step.curvature - 2 * change,
+    )
+
+
+def _bent(problem: Problem, state: State, solution: Solution) -> Step:
+    """Transtrum and Sethna's geodesic acceleration, for a step v that the radius limits.
+
+    The acceleration a = -(B + λI)⁻¹Jᵀr_vv cancels what it can of the residuals' second derivative
+    along v, and the step becomes v + a/2.
+    """
+    assert problem.residuals is not None
+    v, scale = solution.step, state.scale
+    bending = scale * residual_bending(problem.residuals, state.point.x, scale * v.vector)
+    a = solve_in_space(solution, -bending)
+    bent = _corrected(state, v, 0.5 * matmul(a, solution.krylov.basis))
+    return select(norm(a) <= MOST_BEND * v.norm, bent, v)
+
+
+class _Chord(NamedTuple):
+    step: Array
+    last: Array  # the squared length of the last correction
+    evaluations: Array
+    going: Array
+
+
+def _with_chord_steps(
+    problem: Problem, state: State, request: Request, solution: Solution
+) -> tuple[Step, Array]:
+    """Go on with new gradients and the same matrix.
+
+    Where the residuals stay large, Gauss-Newton converges only linearly, and no faster with a new
+    Jacobian than with the last.
+    """
+    (x, fun, _, _), v, scale = state.point, solution.step, state.scale
+    evaluate = problem.fast_gradient(x)
+    negligible = epsilon(x) ** 2 * dot(x / scale, x / scale)
+
+    def correct(old: _Chord) -> _Chord:
+        h = solve_in_space(solution, -scale * evaluate(x + scale * old.step)[1])
+        squared = dot(h, h)
+        shrinks = squared < CONTRACTION**2 * old.last
+        step = select(shrinks, old.step + matmul(h, solution.krylov.basis), old.step)
+        return _Chord(step, squared, old.evaluations + 1, shrinks & (squared > negligible))
+
+    has_room = v.interior & (v.norm < (1 - CONTRACTION) * request.radius * request.reach)
+    is_near = (v.decrease < NEAR * fun.astype(x.dtype)) & (v.norm**2 > negligible)
+    start = _Chord(v.vector, v.norm**2, jnp.int32(0), request.wanted & has_room & is_near)
+    end = while_loop(lambda chord: chord.going, correct, start)
+    return _corrected(state, v, end.step - v.vector), end.evaluations

@@ -1,0 +1,203 @@
+"""Look for a point below the one at which the iteration ended, by trying f itself."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._core.curvature import Curvature, least_curvature
+from jmfrtr._core.gltr import Step, no_step
+from jmfrtr._core.proposal import scaled_operator
+from jmfrtr._core.state import Point, Stage, State
+from jmfrtr._core.trial import compare, value_noise
+from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.vectors import (
+    dot,
+    epsilon,
+    largest,
+    nonzero,
+    norm,
+    pseudo_random,
+    resolution,
+    typical_size,
+)
+from jmfrtr._problem.models import Model
+from jmfrtr._problem.problem import Problem
+
+Evaluate = Callable[[Array], tuple[Array, Array, Any]]  # x ↦ (f, ∇f, aux)
+
+# Tries along the least curvature come in pairs of opposite sign, each pair shorter than the last.
+FIRST_LENGTH = 0.1  # of the extent of x
+SHRINK = 0.125
+FEW_TRIES = 4  # enough to expose x³ and -x⁴
+ALL_TRIES = 32  # down to the rounding error of x
+UNRESOLVED = 100  # in units of ε‖B‖: a curvature that Lanczos cannot tell from zero
+CLEARLY = 100  # in units of its estimated rounding error: a difference in f that is surely real
+
+
+class Finding(NamedTuple):
+    fall: Array  # in f along `step`, or 0 if no lower point was found
+    step: Step
+    refuted: Array  # none was found, but the curvature or the slope says that there is one
+    is_level: Array  # a long try did not raise f
+    is_blocked: Array  # by bounds, so the search must be repeated with those variables held
+    evaluations: Array
+    products: Array
+
+
+class _Tries(NamedTuple):
+    number: Array  # of the next one; -1 is the short one downhill
+    step: Array  # the last one
+    fall: Array  # in f along it, or 0 unless that is more than rounding explains
+    is_level: Array
+    dismissed: Array  # f has proved to be no valley
+
+
+def probe(
+    problem: Problem,
+    state: State,
+    model: Model,
+    evaluate: Evaluate,
+    errors: Array,
+    stationary: Array,
+    has_ended: Array,
+) -> Finding:
+    """`errors` are the changes in x by which a `stationary` point has had its gradient excused."""
+    point, method, by_default = state.point, problem.method, problem.gtol is None
+    x, no, none = point.x, jnp.bool_(False), jnp.int32(0)
+    if method.saddle_probe == 0 and not by_default:  # the paper's stop
+        return Finding(jnp.zeros_like(x[0]), no_step(x), no, no, no, none, none)
+    eps, extent = epsilon(x), state.extent
+    gradient = problem.projected(x, point.jac)
+    steepness = norm(state.scale * gradient)
+    way_back = _way_back(problem, state, has_ended)
+    looks = stationary & (way_back == 0)
+
+    # A symmetry of f, such as a rotation, shows a curvature of about -‖g‖/‖x‖ near a minimizer.
+    tolerated = 0.0 if by_default else steepness / jnp.maximum(extent, 1 / state.widest_unit)
+    found = _least_curvature(problem, state, model, tolerated, looks)
+    widest = nonzero(largest(found.direction))
+    length = FIRST_LENGTH * extent / widest
+    if problem.radius is not None:
+        length = jnp.where(
+            state.nit == 0, jnp.fmin(length, problem.radius / state.widest_unit), length
+        )
+    first = (length * state.scale) * found.direction
+    slope = dot(gradient, first)
+
+    negative = found.least < -(eps**0.5) * found.largest - tolerated
+    # Where every curvature fades, as for x³, the fall of f on the way gives the scale.
+    usual = jnp.abs(state.progress.first_value - point.fun).astype(x.dtype) / extent / extent
+    flat = found.least <= eps**0.5 * jnp.maximum(found.largest, usual)
+    flat &= by_default | (steepness == 0) | (found.least < -tolerated)
+    in_valley = _slopes_on(state, found, length, slope, steepness) if by_default else no
+    count = jnp.where(negative | in_valley, ALL_TRIES, jnp.where(flat, jnp.int32(FEW_TRIES), 0))
+    count = jnp.where(looks & (found.products > 0), count, 0)
+    downhill, tries_downhill = _downhill(problem, state, errors)
+
+    def next_try(old: _Tries) -> _Tries:
+        is_along, pair = old.number >= 0, (old.number // 2).astype(x.dtype)
+        factor = jnp.where(old.number % 2 == 0, 1, -1).astype(x.dtype) * SHRINK**pair
+        end = problem.feasible(x + jnp.where(is_along, factor * first, downhill))
+        step = end - x
+        trial = compare(problem, point, Point(end, *evaluate(end)), step, dot(gradient, step))
+        # Rounding in the gradient could fake this decrease, which grows with the step's length.
+        faked = 16 * eps * found.largest * (jnp.abs(factor) * length) * (extent / widest)
+        falls = (trial.by_gradients > faked) & (trial.by_values >= -trial.noise)
+        falls |= negative & (trial.by_values > trial.noise)
+        goes_on = (trial.end_slope < 0) & (trial.by_values > trial.noise)
+        if problem.box is not None:
+            undecided = problem.box.undecided(x, point.jac)
+            goes_on |= jnp.any(undecided & (jnp.sign(step) * trial.point.jac < 0))
+        fall = jnp.fmax(jnp.fmax(trial.by_values, trial.by_gradients), resolution(point.fun, x))
+
+        # If f is quadratic, tries see all there is. If it is noisy, the slope says nothing.
+        mismatch = jnp.abs(trial.by_values - trial.by_gradients)
+        is_quadratic = (old.number == 0) & (trial.end_slope > 1000 * mismatch)
+        is_noise = (jnp.abs(factor) * length <= eps**0.5 * extent) & (
+            4 * mismatch > jnp.abs(slope) * widest
+        )
+        is_level = is_along & (pair == 0) & (-trial.by_values <= trial.noise + faked)
+        return _Tries(
+            number=old.number + 1,
+            step=step,
+            fall=jnp.where(trial.finite & jnp.where(is_along, falls, goes_on), fall, 0),
+            is_level=old.is_level | (is_level & by_default),
+            dismissed=is_along & ~negative & (is_quadratic | is_noise) & by_default,
+        )
+
+    start = jnp.where(looks & tries_downhill, jnp.int32(-1), 0)
+    end = while_loop(
+        lambda tries: (tries.number < count) & (tries.fall == 0) & ~tries.dismissed,
+        next_try,
+        _Tries(start, state.best.x - x, way_back, no, no),
+    )
+    is_blocked = no
+    if problem.box is not None:  # the direction may lead out of the box on both sides
+        is_blocked = jnp.any(problem.box.touches(x) & (first != 0)) & (count > 0)
+        is_blocked &= ~state.is_in(Stage.BLOCKED)
+    size = norm(end.step / state.scale)
+    if problem.precondition is not None:
+        size *= length / nonzero(norm(first))
+    step = no_step(x)._replace(vector=end.step, norm=size, nonconvex=negative)
+    refuted = (count > 0) & (negative | (in_valley & ~end.dismissed)) & by_default
+    return Finding(
+        end.fall, step, refuted, end.is_level, is_blocked, end.number - start, found.products
+    )
+
+
+def _least_curvature(
+    problem: Problem, state: State, model: Model, tolerated: Array | float, wanted: Array
+) -> Curvature:
+    (x, _, jac, _), method = state.point, problem.method
+    operator, z = scaled_operator(problem, state, model), pseudo_random(x)
+    if problem.box is not None:
+        free = ~problem.held(x, jac) & ~(state.is_in(Stage.BLOCKED) & problem.box.touches(x))
+        operator, z, wanted = operator.restricted(free), jnp.where(free, z, 0), wanted & free.any()
+    most = min(method.saddle_probe, method.max_lanczos)
+    return least_curvature(operator, z, tolerated, max(most, 1), wanted & (most > 0))
+
+
+def _way_back(problem: Problem, state: State, wanted: Array) -> Array:
+    """How far below x the run has already been, or 0 unless that is clearly more than rounding."""
+    point, first = state.point, state.progress.first_value
+    fall = (point.fun - state.best.fun).astype(point.x.dtype)
+    # Where the terms of f cancel at the minimizer, its first value shows how large they are.
+    noise = CLEARLY * resolution(first, fall) + epsilon(point.fun) ** 0.5 * jnp.abs(
+        point.fun
+    ).astype(fall.dtype)
+    return jnp.where(wanted & (fall > noise + 8 * value_noise(problem, point)), fall, 0)
+
+
+def _downhill(problem: Problem, state: State, errors: Array) -> tuple[Array, Array]:
+    """A step as long as the allowed errors, and whether it promises a fall that f could show.
+
+    Beside a pole, the curvature is so large that it excuses any gradient, yet f falls on. And where
+    the gradient on a bound is NaN, the one just inside says whether to leave.
+    """
+    x, _, jac, _ = state.point
+    gradient = problem.projected(x, jac)
+    step = -jnp.sign(gradient) * errors
+    promises = (-dot(gradient, step) > resolution(state.point.fun, x)) & (problem.gtol is None)
+    if problem.box is None:
+        return step, promises
+    undecided = problem.box.undecided(x, jac)
+    length = epsilon(x) ** 0.5 * jnp.maximum(jnp.abs(x), typical_size(state.progress.widest))
+    step = jnp.where(undecided, jnp.where(x <= problem.box.lower, length, -length), step)
+    return step, promises | jnp.any(undecided)
+
+
+def _slopes_on(
+    state: State, found: Curvature, length: Array, slope: Array, steepness: Array
+) -> Array:
+    """Whether the model promises a real decrease along the direction, as on a valley's floor."""
+    eps, slope = epsilon(slope), jnp.abs(slope)
+    value = jnp.abs(state.point.fun).astype(slope.dtype)
+    # Rounding in f, in the direction, and in the terms that f squares.
+    noise = resolution(state.point.fun, slope) + eps**0.5 * steepness * length
+    noise += FIRST_LENGTH * eps * jnp.sqrt(value) * jnp.sqrt(found.largest) * state.extent
+    bend = (found.least - UNRESOLVED * eps * found.largest) * length * length
+    gain = slope * (slope / nonzero(jnp.maximum(2 * bend, slope)))
+    # A promise of more than f itself comes from a minimum of zero that is all but reached.
+    return (gain > noise) & (gain < value)

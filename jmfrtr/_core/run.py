@@ -1,0 +1,181 @@
+"""One run: Step 0, the three stages in sequence, and what is kept of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._core.check import check
+from jmfrtr._core.filter import empty_filter
+from jmfrtr._core.gltr import no_step
+from jmfrtr._core.iteration import iterate, trial_point
+from jmfrtr._core.lanczos import basis_rows, empty_krylov
+from jmfrtr._core.runaway import is_on_a_tail
+from jmfrtr._core.secant import first_memory, secant_steps
+from jmfrtr._core.state import Point, Progress, Region, Stage, State, last_that_holds
+from jmfrtr._core.units import are_overdue, first_units
+from jmfrtr._core.watching import empty_history, publish
+from jmfrtr._plumbing.hints import in_few_kernels
+from jmfrtr._plumbing.loops import in_lane, over_lanes, vary, while_loop
+from jmfrtr._plumbing.vectors import largest, select, typical_size
+from jmfrtr._problem.models import Model
+from jmfrtr._problem.problem import Problem
+from jmfrtr._result import MODES, Result, Status, blank_info
+from jmfrtr._tracing.variables import Layout
+
+FIRST_SHARE = 0.3  # of ‖x₀‖∞; a first step as long as x itself can pass over the nearest minimizer
+
+
+def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> State:
+    """Step 0, but for the value at x₀, which the first stage finds."""
+    method, x = problem.method, problem.feasible(x0)
+    fun, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.output)
+    point, memory = Point(x, fun, jnp.zeros_like(x), aux), first_memory(problem, x)
+    size, zero, none = largest(x), jnp.zeros((), x.dtype), jnp.int32(0)
+    reach = method.long_steps if problem.radius is None else 1
+    units, stage = first_units(problem, x), Stage.MODEL if memory is None else Stage.SECANT
+    state = State(
+        status=last_that_holds(stage, (are_overdue(units), Stage.MODEL)),
+        point=point,
+        best=point,
+        step=no_step(x),
+        predicted=zero,
+        krylov=empty_krylov(basis_rows(x.size, method.max_lanczos), x),
+        region=Region(_first_radius(problem, size), zero + reach),
+        filter=empty_filter(method.filter_capacity, x),
+        ceiling=fun,
+        units=units,
+        progress=Progress(
+            start_size=size,
+            first_value=fun,
+            first_gradient=zero,
+            widest=size,
+            least_gradient=zero,
+            failures=none,
+            noisy=none,
+            at_floor=jnp.bool_(False),
+            tail_steps=none,
+            leader=none - 1,
+        ),
+        memory=memory,
+        nit=none,
+        nfev=none,
+        nhev=none,
+        info=blank_info(fun, zero) if watched else None,
+    )
+    return vary(state, problem.axes)
+
+
+def _first_radius(problem: Problem, start_size: Array) -> Array:
+    if problem.radius is not None:
+        return problem.radius
+    if problem.method.initial_radius is not None:
+        return jnp.full_like(start_size, problem.method.initial_radius)
+    return jnp.fmax(FIRST_SHARE * start_size, 1)
+
+
+def run(problem: Problem, state: State, limit: Array, *, once: bool = False) -> State:
+    """Go on until the run ends, or would begin an iteration beyond `limit`.
+
+    With `once`, it also ends at the first step that the paper's iteration accepts.
+    """
+    if state.memory is not None:
+        radius = _first_radius(problem, state.progress.start_size)
+        state = secant_steps(problem, state, radius, limit)
+
+    def model_for(state: State) -> Model:
+        return problem.fast_model(typical_size(state.progress.widest), trial_point(problem, state))
+
+    def iterates(state: State) -> Array:
+        return state.is_in(Stage.MODEL) | (state.has_trial & (state.nit < limit))
+
+    def checked(state: State) -> State:
+        new = check(problem, state, model_for(state), problem.fast_gradient(state.point.x))
+        return vary(select(in_lane(state.awaits_check), new, state), problem.axes)
+
+    def iterate_and_check(state: State) -> State:
+        state = while_loop(iterates, lambda s: iterate(problem, s, model_for(s), once=once), state)
+        return lax.cond(
+            over_lanes(state.awaits_check),
+            lambda state: in_few_kernels(checked, state, is_body=True),
+            lambda state: state,
+            state,
+        )
+
+    memory, state = state.memory, state._replace(memory=None)
+    state = while_loop(lambda s: iterates(s) | s.awaits_check, iterate_and_check, state)
+    return state._replace(memory=memory)
+
+
+def advance(
+    problem: Problem, state: State, history: Any, *, once: bool = False
+) -> tuple[State, Any]:
+    """One iteration, shown to the history and the callback. The first call only evaluates x₀."""
+    limit = jnp.minimum(state.nit + jnp.minimum(state.nfev, 1), problem.maxiter)
+    new = run(problem, state, limit, once=once)
+    history, stops = publish(problem, history, new.nit, new.point.x, new.info, new.nit > state.nit)
+    status = jnp.where(
+        new.is_running & (new.nit >= problem.maxiter), int(Status.MAXITER), new.status
+    )
+    return new._replace(status=jnp.where(stops, int(Status.STOPPED), status)), history
+
+
+class Outcome(NamedTuple):
+    """What is kept of a finished run."""
+
+    point: Point
+    status: Array
+    nit: Array
+    nfev: Array
+    nhev: Array
+    history: Any
+    runaway: Array  # the variable that runs away, or -1
+
+
+def solve(problem: Problem, x0: Array, show: Callable[[State], None] | None = None) -> Outcome:
+    """A whole run. `show` is called at the start, and after each iteration."""
+    if not (problem.history or problem.callback or show):
+        return outcome(run(problem, first_state(problem, x0), problem.maxiter), None)
+
+    def watch(carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, history = advance(problem, *carry)
+        if show is not None:
+            show(state)
+        return state, history
+
+    start = first_state(problem, x0, watched=True)
+    return outcome(
+        *while_loop(lambda c: c[0].is_running, watch, (start, empty_history(problem, start.info)))
+    )
+
+
+def outcome(state: State, history: Any) -> Outcome:
+    """A run that is cut short counts as having reached its iteration limit."""
+    point = select(state.status == int(Status.CONVERGED), state.point, state.best)
+    status = jnp.where(state.is_running, int(Status.MAXITER), state.status)
+    widest = jnp.argmax(jnp.abs(point.x)).astype(jnp.int32)
+    leader = state.progress.leader
+    runaway = jnp.where(is_on_a_tail(state.progress) & (leader >= 0), leader, widest)
+    runaway = jnp.where(status == int(Status.UNBOUNDED), runaway, -1)
+    return Outcome(point, status, state.nit, state.nfev, state.nhev, history, runaway)
+
+
+def as_result(end: Outcome, layout: Layout, mode: Array) -> Result:
+    """The result, whose x and jac hold only the numbers of x0. `mode` is an index into MODES."""
+    evaluations = end.nfev + jnp.where(mode == MODES.index("differences"), 2 * end.nhev, 0)
+    return Result(
+        x=layout.unflatten(end.point.x),
+        fun=end.point.fun,
+        jac=layout.unflatten_gradient(end.point.jac),
+        aux=end.point.aux,
+        status=end.status,
+        nit=end.nit,
+        nfev=evaluations,
+        njev=evaluations,
+        nhev=end.nhev,
+        history=end.history,
+        _mode=mode,
+        _runaway=end.runaway,
+    )

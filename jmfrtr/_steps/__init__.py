@@ -1,1 +1,0 @@
-"""Ways to propose a step. `interface.py` says what each is given and returns."""
