@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks check-notebooks benchmarks check-benchmarks check-install
+.PHONY: demo test test-slow lint notebooks check-notebooks benchmarks launches check-benchmarks check-install
 .PRECIOUS: $(VENV)/extra-%
 
 demo: $(VENV)/extra-demo
@@ -36,7 +36,6 @@ benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.speed --float32 --output benchmarks/results/speed_float32.csv $(ARGS)
 	$(BIN)/python -m benchmarks.speed --others --output benchmarks/results/speed_others.csv $(ARGS)
 	$(BIN)/python -m benchmarks.fits $(ARGS)
-	$(BIN)/python -m benchmarks.host_waits
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
 	$(BIN)/python -m benchmarks.bounds $(ARGS)
 	$(BIN)/python -m benchmarks.constrained --figure docs/figures/constrained_profiles.png $(ARGS)
@@ -44,6 +43,10 @@ benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.nist $(ARGS)
 	$(BIN)/python -m benchmarks.curves $(ARGS)
 	$(BIN)/python -m benchmarks.picture
+
+# Compiles for a GPU, and needs none.
+launches: $(VENV)/extra-benchmarks $(VENV)/extra-cuda
+	$(BIN)/python -m benchmarks.launches
 
 check-benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.paper --problems AKIVA BEALE --redo --output build/paper.csv
