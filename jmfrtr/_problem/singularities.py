@@ -221,6 +221,7 @@ class _Evaluator:
                 self.scalings,
                 jnp.asarray(mask) if needs_mask else None,
                 *values,
+                broadcasts=name != "custom_jvp_call",
             )
         else:
             (value,) = operation(*values)

@@ -53,29 +53,33 @@ def with_guarded_slopes(
     scalings: tuple[Scaling, ...],
     is_constant: Array | None,
     *operands: Any,
+    broadcasts: bool,
 ) -> Array:
     """`operation(*operands)`, with a scaling for each order. The last serves all higher orders.
 
     Where the result `is_constant` nearby, its true derivatives are zero, and so a slope that is
-    not finite counts as zero.
+    not finite counts as zero. `broadcasts` says whether an array may replace a scalar operand.
     """
     higher = scalings[1:] or scalings
+    of_next_order = functools.partial(with_guarded_slopes, broadcasts=broadcasts)
 
     @jax.custom_jvp
     def guarded(is_constant: Array | None, operands: tuple[Any, ...]) -> Array:
         # JAX 0.10 drops the rule when it differentiates a scan twice, and then reads this body.
-        operands = tuple(_held(is_constant, operand) for operand in operands)
+        operands = tuple(
+            _held(is_constant, a) if broadcasts or jnp.ndim(a) else a for a in operands
+        )
         return _held(is_constant, operation(*operands))
 
     @functools.partial(guarded.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         is_constant, operands = primals
-        value, terms = with_guarded_slopes(operation, higher, is_constant, *operands), []
+        value, terms = of_next_order(operation, higher, is_constant, *operands), []
         for i, tangent in enumerate(tangents[1]):
             if is_zero(tangent):
                 continue
             partial = functools.partial(_slope, operation, i)
-            slope = with_guarded_slopes(partial, higher, is_constant, *operands)
+            slope = of_next_order(partial, higher, is_constant, *operands)
             if is_constant is not None:
                 slope = jnp.where(is_constant & ~jnp.isfinite(slope), 0, slope)
             terms.append(scalings[0](tangent, slope))
