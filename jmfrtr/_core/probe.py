@@ -8,6 +8,7 @@ from jax import Array
 
 from jmfrtr._core.curvature import Curvature, least_curvature
 from jmfrtr._core.gltr import Step, no_step
+from jmfrtr._core.lanczos import ROUNDING
 from jmfrtr._core.proposal import scaled_operator
 from jmfrtr._core.state import Point, Stage, State
 from jmfrtr._core.trial import compare, value_noise
@@ -40,7 +41,7 @@ class Finding(NamedTuple):
     fall: Array  # in f along `step`, or 0 if no lower point was found
     step: Step
     refuted: Array  # none was found, but the curvature or the slope says that there is one
-    is_level: Array  # a long try did not raise f
+    is_level: Array  # a long try did not raise f, or the curvature is within rounding
     is_blocked: Array  # by bounds, so the search must be repeated with those variables held
     evaluations: Array
     products: Array
@@ -123,7 +124,7 @@ def probe(
             number=old.number + 1,
             step=step,
             fall=jnp.where(trial.finite & jnp.where(is_along, falls, goes_on), fall, 0),
-            is_level=old.is_level | (is_level & by_default),
+            is_level=old.is_level | is_level,
             dismissed=is_along & ~negative & (is_quadratic | is_noise) & by_default,
         )
 
@@ -142,8 +143,11 @@ def probe(
         size *= length / nonzero(norm(first))
     step = no_step(x)._replace(vector=end.step, norm=size, nonconvex=negative)
     refuted = (count > 0) & (negative | (in_valley & ~end.dismissed)) & by_default
+    # A straight try leaves a curved floor, so a curvature within rounding counts as level too.
+    is_level = end.is_level | ((count > 0) & (found.least <= ROUNDING * eps * found.largest))
+    tries = end.number - start
     return Finding(
-        end.fall, step, refuted, end.is_level, is_blocked, end.number - start, found.products
+        end.fall, step, refuted, is_level & by_default, is_blocked, tries, found.products
     )
 
 

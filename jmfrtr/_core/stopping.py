@@ -13,6 +13,7 @@ from jmfrtr._result import Status
 
 NEW_LOW = 0.9  # a gradient counts as progress below this share of the one at the last progress
 MAX_FAILURES = 40  # by then rejections have shrunk the radius 10²⁴-fold
+LEAP = 100  # in units of |f|: a rise that no rounding explains
 MAX_NOISY = 3  # fewer steps that rounding seems to decide occur by chance
 
 
@@ -46,7 +47,10 @@ def _remember(problem: Problem, old: State, new: State, trial: Trial, verdict: V
     falls = (as_predicted & (trial.by_values > trial.noise)) | (gain > trial.noise)
     advances = is_first | old.is_in(Stage.ESCAPE) | (verdict.accepted & falls)
     advances |= verdict.new_model & (trial.grad_norm < NEW_LOW * before.least_gradient)
-    noisy = old.has_trial & jnp.where(verdict.accepted, verdict.noisy, old.predicted <= trial.noise)
+    # A step that f cannot resolve is rejected by chance, unless it went so far that f leapt.
+    leaps = ~(-trial.by_values <= LEAP * (trial.noise + jnp.abs(old.point.fun).astype(x.dtype)))
+    by_chance = (old.predicted <= trial.noise) & ~leaps
+    noisy = old.has_trial & jnp.where(verdict.accepted, verdict.noisy, by_chance)
     fails = noisy | (old.has_trial & ~verdict.accepted)
     progress = runaway.note_tail(problem, old, trial, verdict)._replace(
         first_value=jnp.where(is_first, fun, before.first_value),

@@ -192,3 +192,10 @@ def test_noise_along_a_plane_of_minimizers_is_no_tail():
         return jmfrtr.least_squares(lambda x: a @ x - y, jnp.zeros(8))
 
     assert jax.jit(jax.vmap(fit))(matrices, rng.normal(size=(2000, 40))).success.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["power law", "Gaussian"])
+def test_a_parameter_that_has_lost_its_effect_is_no_success(name):
+    """From some starts an exponent falls until the model vanishes, or a width grows without end."""
+    assert curves.measure(name, "least_squares, float32")["false_successes"] == 0
