@@ -53,6 +53,7 @@ class _Tries(NamedTuple):
     fall: Array  # in f along it, or 0 unless that is more than rounding explains
     is_level: Array
     dismissed: Array  # f has proved to be no valley
+    is_rough: Array  # f is not convex even within the allowed errors, so they excuse nothing
 
 
 def probe(
@@ -120,19 +121,25 @@ def probe(
             4 * mismatch > jnp.abs(slope) * widest
         )
         is_level = is_along & (pair == 0) & (-trial.by_values <= trial.noise + faked)
+        # A convex f rises by no more than its slope at the end. Across a pole, f rises by more.
+        excess = -trial.by_values - 2 * jnp.maximum(trial.end_slope, 0)
+        size = jnp.abs(point.fun)
+        noise = resolution(jnp.maximum(size, jnp.abs(state.progress.first_value)), x)
+        is_rough = (excess > CLEARLY * noise) & (excess < size.astype(x.dtype))
         return _Tries(
             number=old.number + 1,
             step=step,
             fall=jnp.where(trial.finite & jnp.where(is_along, falls, goes_on), fall, 0),
             is_level=old.is_level | is_level,
             dismissed=is_along & ~negative & (is_quadratic | is_noise) & by_default,
+            is_rough=old.is_rough | (~is_along & is_rough),
         )
 
     start = jnp.where(looks & tries_downhill, jnp.int32(-1), 0)
     end = while_loop(
         lambda tries: (tries.number < count) & (tries.fall == 0) & ~tries.dismissed,
         next_try,
-        _Tries(start, state.best.x - x, way_back, no, no),
+        _Tries(start, state.best.x - x, way_back, no, no, no),
     )
     is_blocked = no
     if problem.box is not None:  # the direction may lead out of the box on both sides
@@ -142,7 +149,9 @@ def probe(
     if problem.precondition is not None:
         size *= length / nonzero(norm(first))
     step = no_step(x)._replace(vector=end.step, norm=size, nonconvex=negative)
-    refuted = (count > 0) & (negative | (in_valley & ~end.dismissed)) & by_default
+    refuted = (
+        ((count > 0) & (negative | (in_valley & ~end.dismissed))) | end.is_rough
+    ) & by_default
     # A straight try leaves a curved floor, so a curvature within rounding counts as level too.
     is_level = end.is_level | ((count > 0) & (found.least <= ROUNDING * eps * found.largest))
     tries = end.number - start
