@@ -39,6 +39,7 @@ benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
 	$(BIN)/python -m benchmarks.bounds $(ARGS)
 	$(BIN)/python -m benchmarks.constrained --figure docs/figures/constrained_profiles.png $(ARGS)
+	$(BIN)/python -m benchmarks.planted $(ARGS)
 	$(BIN)/python -m benchmarks.control $(ARGS)
 	$(BIN)/python -m benchmarks.nist $(ARGS)
 	$(BIN)/python -m benchmarks.curves $(ARGS)

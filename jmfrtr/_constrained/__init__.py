@@ -1,2 +1,1 @@
-"""General constraints: rounds of the bounded solver on an augmented Lagrangian, and Newton's steps
-on the KKT system between them. Start with `algorithm.py`."""
+"""General constraints: `interior` for problems that can be factorized, and `augmented` beyond."""

@@ -11,15 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.linear_solvers import minres
-from jmfrtr._constrained.local import Iterate
-from jmfrtr._constrained.newton import kkt_residuals
-from jmfrtr._constrained.scales import Scales
-from jmfrtr._constrained.state import State
+from jmfrtr._constrained.evaluation import Iterate
+from jmfrtr._constrained.minres import minres
 from jmfrtr._constrained.task import Task
 from jmfrtr._core import run
 from jmfrtr._core.state import Point
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm, select
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.objective import frozen, known, trace
 from jmfrtr._result import Result, Status
@@ -29,9 +26,16 @@ from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_p
 MAX_ERROR = 1e-3  # of a derivative by MINRES, as a share of it
 
 
-class Outcome(NamedTuple):
+class Candidate(NamedTuple):
+    """A point that a run may end at."""
+
     at: Iterate
-    scales: Scales
+    units: Array  # of x and of c
+    height: Array  # how much the Lagrangian changes over them
+
+
+class Outcome(NamedTuple):
+    point: Candidate
     run: run.Outcome
 
     @property
@@ -39,14 +43,13 @@ class Outcome(NamedTuple):
         return self.run.status
 
 
-def outcome(state: State) -> Outcome:
-    status = jnp.where(state.is_running, int(Status.MAXITER), state.status)
-    is_final = (status == int(Status.CONVERGED)) | (status == int(Status.INFEASIBLE))
-    at = select(is_final, state.current, state.best)
-    widest = jnp.argmax(jnp.abs(at.x)).astype(jnp.int32)
+def outcome(
+    point: Candidate, status: Array, nit: Array, nfev: Array, nhev: Array, history: Any
+) -> Outcome:
+    widest = jnp.argmax(jnp.abs(point.at.x)).astype(jnp.int32)
     runaway = jnp.where(status == int(Status.UNBOUNDED), widest, -1)
-    counts = status, state.nit, state.nfev, state.nhev
-    return Outcome(at, state.scales, run.Outcome(Point(*at[:4]), *counts, state.history, runaway))
+    counts = status, nit, nfev, nhev
+    return Outcome(point, run.Outcome(Point(*point.at[:4]), *counts, history, runaway))
 
 
 def as_result(task: Task, end: Outcome) -> Result:
@@ -55,32 +58,35 @@ def as_result(task: Task, end: Outcome) -> Result:
     result = run.as_result(end.run._replace(point=point), problem.layout, problem.mode_index)
     return dataclasses.replace(
         result,
-        violation=frozen(largest(task.violations(end.at.values))),
+        violation=frozen(largest(task.violations(end.point.at.values))),
         multipliers=task.layout.unflatten(multipliers),
     )
 
 
 def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
     """In the variables z = (x, y) / units, in which the KKT matrix is balanced."""
-    (at, scales, _), problem, n = end, task.problem, end.at.x.size
-    residuals = frozen(kkt_residuals(task, scales, at))
-    units = jnp.concatenate([scales.variables, scales.lagrangian / scales.constraints])
+    (at, sizes, height), problem, n = frozen(end.point), task.problem, end.point.at.x.size
+    (lower, upper), rows = task.limits, sizes[n:]
+    is_active = (at.multipliers != 0) | frozen(lower == upper)
+    units = jnp.concatenate([sizes[:n], height / rows])
     units = jnp.ldexp(jnp.ones_like(units), jnp.frexp(units)[1])  # so that scaling is exact
+
+    def misses(values: Array) -> Array:
+        return jnp.where(is_active, values - jnp.where(at.multipliers > 0, upper, lower), 0)
 
     def lagrangian(z: Array) -> tuple[Array, Any]:
         x, y = jnp.split(z * units, [n])
         fun, aux = problem.objective(x)
-        limit = jnp.where(residuals.on_upper, task.limits.upper, task.limits.lower)
-        r = jnp.where(residuals.active, task.constraints(x) - limit, 0)
+        r = misses(task.constraints(x))
         # The square moves no solution, and gives every variable a curvature to be scaled by.
-        weighted = y + 0.5 * (scales.lagrangian / scales.constraints) * (r / scales.constraints)
+        weighted = y + 0.5 * (height / rows) * (r / rows)
         return fun + dot(weighted, r).astype(fun.dtype), aux
 
-    room = jnp.where(residuals.active, jnp.inf, jnp.zeros_like(at.multipliers))
+    room = jnp.where(is_active, jnp.inf, jnp.zeros_like(at.multipliers))
     box = problem.box or Box(jnp.full_like(at.x, -jnp.inf), jnp.full_like(at.x, jnp.inf))
     sides = (box.lower, -room), (box.upper, room)
     z = jnp.concatenate([at.x, at.multipliers]) / units
-    gradient = units * jnp.concatenate([at.gradient, residuals.primal * scales.constraints])
+    gradient = units * jnp.concatenate([at.gradient, frozen(misses(at.values))])
     z, fun, _, aux = stationary_point(
         Point(z, at.fun, gradient, at.aux),
         end.status == int(Status.CONVERGED),

@@ -8,10 +8,13 @@ from jax import Array
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.models import NAMED_MODES
-from jmfrtr._problem.objective import Traced, trace
+from jmfrtr._problem.objective import Traced, known, trace
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import Problem
 from jmfrtr._tracing.variables import Layout
+
+MAX_DENSE_SIZE = 500  # variables; an iteration then takes up to a few tenths of a second
+MAX_JACOBIAN = 2**22  # entries
 
 
 class Task(NamedTuple):
@@ -21,6 +24,12 @@ class Task(NamedTuple):
     layout: Layout  # of c
     ctol: Array | None
     hessian: str  # the mode asked of the constraints
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is small enough to form and factorize its matrices."""
+        n, m = self.problem.layout.size, known(self.layout.size)
+        return n <= MAX_DENSE_SIZE and n * m <= MAX_JACOBIAN and isinstance(self.layout.size, int)
 
     def violations(self, values: Array) -> Array:
         return jnp.abs(values - self.limits.project(values))

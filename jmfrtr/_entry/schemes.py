@@ -4,8 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from jmfrtr._constrained import algorithm as constrained
 from jmfrtr._constrained import solution
+from jmfrtr._constrained.augmented import algorithm as augmented
+from jmfrtr._constrained.interior import algorithm as interior
 from jmfrtr._constrained.task import make_task
 from jmfrtr._core.run import as_result, solve
 from jmfrtr._problem.objective import known
@@ -33,5 +34,5 @@ def scheme_of(
     if options.constraints is None:
         return Scheme(problem, partial(solve, problem), result)
     task = make_task(problem, options)
-    solve_task, result_of_task = partial(constrained.solve, task), partial(solution.as_result, task)
-    return Scheme(problem, solve_task, result_of_task, known(task.layout.size))
+    solve_task = partial((interior if task.is_dense else augmented).solve, task)
+    return Scheme(problem, solve_task, partial(solution.as_result, task), known(task.layout.size))

@@ -1,4 +1,4 @@
-"""Derivatives of constrained solutions against those of closed forms, and the linear solvers."""
+"""Derivatives of constrained solutions against those of closed forms, and MINRES."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 
 import jmfrtr
 from jmfrtr import Constraint
-from jmfrtr._constrained.linear_solvers import minres, solve_definite
+from jmfrtr._constrained.minres import minres
 
 
 def projection(theta):
@@ -81,12 +81,9 @@ def test_a_large_problem_and_its_derivative_form_no_matrix():
 
 
 @pytest.mark.parametrize("least", [0.1, -0.1])
-def test_the_linear_solvers_against_a_dense_solve(least):
+def test_minres_against_a_dense_solve(least):
     random = np.random.default_rng(0)
     basis = np.linalg.qr(random.normal(size=(12, 12)))[0]
     matrix, b = (basis * np.linspace(least, 2, 12)) @ basis.T, random.normal(size=12)
     expected = np.linalg.solve(matrix, b)
     np.testing.assert_allclose(minres(lambda v: matrix @ v, jnp.array(b), 1e-12, 50)[0], expected)
-    x, is_definite = solve_definite(jnp.array(matrix), jnp.array(b), jnp.bool_(True))
-    assert is_definite == (least > 0)
-    assert least < 0 or np.allclose(x, expected)

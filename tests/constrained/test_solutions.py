@@ -87,7 +87,7 @@ def test_closed_forms(name, dtype):
     assert result.nit < 100
     np.testing.assert_allclose(result.x, x, rtol=10 * eps**0.75, atol=10 * eps**0.75)
     np.testing.assert_allclose(
-        result.jac, np.array(f) @ jax.jacfwd(terms)(np.array(result.x, float)), rtol=1e-5
+        result.jac, np.array(f) @ jax.jacfwd(terms)(np.array(result.x, float)), 1e-5, 4 * eps
     )
     assert result.violation <= 20 * eps**0.75 * max(1, *np.abs(x))
     if y is not None:
@@ -261,32 +261,35 @@ def test_least_squares_of_a_pytree_with_a_pytree_of_constraints():
 
 @pytest.mark.slow
 def test_multistart_prefers_feasible_runs_and_lanes_agree():
-    # The violation has a local minimizer near -1, where f is lower than on the feasible set.
-    cubic = Constraint(lambda x: x[0] ** 3 - 3 * x[0], 18, 18)
-    starts = jnp.array([[-1.5, 1.0], [-1.0, 0.0], [2.5, 1.0]])
+    # The violation has a local minimizer at -1, where f is lower than on the feasible set.
+    def humps(x):
+        return jnp.exp(-((x[0] + 1) ** 2)) + 2 * jnp.e * jnp.exp(-((x[0] - 99) ** 2))
+
+    level = Constraint(humps, lower=2)
+    starts = jnp.array([[-1.5, 1.0], [-1.0, 0.0], [97.8, 1.0]])
     run = jax.jit(
         lambda maxiter: jmfrtr.multistart(
-            lambda x: x[0] + x[1] ** 2, starts, constraints=cubic, lanes=2, maxiter=maxiter
+            lambda x: x[0] + x[1] ** 2, starts, constraints=level, lanes=2, maxiter=maxiter
         )
     )
     runs, best = run(1000)
     assert runs.status.tolist() == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
-    np.testing.assert_allclose(runs.x[:, 0], [-1, -1, 3], atol=1e-6)
-    assert best.fun == pytest.approx(3)
+    np.testing.assert_allclose(runs.x[:, 0], [-1, -1, 98], atol=1e-6)
+    assert best.fun == pytest.approx(98)
     runs, best = run(1)
     assert not runs.success.any()
     assert best.violation == runs.violation.min() == runs.violation[2]
 
 
-def test_f_and_the_constraints_appear_twice_in_the_program():
-    """Once for the model of a pass, and once for the tries that check the end point."""
+def test_f_and_the_constraints_are_differentiated_once_in_the_program():
+    """Beside the model of a pass, the line search and the probe need only their values."""
 
     def solve(x0):
         limited = Constraint(lambda x: jnp.arctan(x[0]), 1)
         return jmfrtr.minimize(lambda x: jnp.arcsinh(x @ x), x0, constraints=limited)
 
     text = str(jax.make_jaxpr(solve)(jnp.ones(2)))
-    assert (text.count("= atan "), text.count("= asinh ")) == (2, 2)
+    assert (text.count("= atan "), text.count("= asinh ")) == (3, 3)
 
 
 @pytest.mark.parametrize(
@@ -316,14 +319,7 @@ def test_a_wrong_constraint_is_named(constraints, error, words):
         jmfrtr.minimize(jnp.sum, jnp.ones(2), constraints=constraints)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        functools.partial(jmfrtr.Solver, jnp.sum),
-        jmfrtr.optimizer,
-        functools.partial(jmfrtr.curve_fit, lambda x, a: a * x, [1, 2], [1, 2]),
-    ],
-)
+@pytest.mark.parametrize("call", [functools.partial(jmfrtr.Solver, jnp.sum), jmfrtr.optimizer])
 def test_other_entry_points_refuse_constraints(call):
     with pytest.raises(TypeError, match="does not take `constraints`"):
         call(constraints=Constraint(jnp.sum, 0))

@@ -83,6 +83,13 @@ def test_linear_constraints_and_the_signs_of_their_multipliers():
     np.testing.assert_allclose(result.v, [[-1], [2]], rtol=1e-8)
 
 
+def test_differences_converge_where_the_solution_can_rotate():
+    discs = NonlinearConstraint(lambda x: [x[:2] @ x[:2], x[2:] @ x[2:]], -np.inf, 1)
+    start = WIDE | {"x0": [0.6, 0.8, 0, -0.5]}
+    result = minimize(lambda x: 1 / np.linalg.norm(x[:2] - x[2:]), constraints=discs, **start)
+    assert result.success and result.fun == pytest.approx(0.5)
+
+
 def test_a_constraint_may_have_no_values():
     empty = {"type": "ineq", "fun": lambda x: []}
     result = minimize(cost, constraints=[empty, *as_dicts(lambda f: f)], **HS71)

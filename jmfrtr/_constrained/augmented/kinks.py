@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.local import Local
-from jmfrtr._constrained.penalty import Penalty
+from jmfrtr._constrained.augmented.local import Local
+from jmfrtr._constrained.augmented.penalty import Penalty
 from jmfrtr._core.state import State
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import dot, nonzero, select

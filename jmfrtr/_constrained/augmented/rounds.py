@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.kinks import stop_at_kinks
-from jmfrtr._constrained.local import Iterate, Local, evaluate
-from jmfrtr._constrained.penalty import Penalty
-from jmfrtr._constrained.scales import Scales, distance, is_met, is_nearly_feasible, is_within_noise
-from jmfrtr._constrained.state import Ending, Stage, State
+from jmfrtr._constrained.augmented.kinks import stop_at_kinks
+from jmfrtr._constrained.augmented.local import Local, evaluate
+from jmfrtr._constrained.augmented.penalty import Penalty
+from jmfrtr._constrained.augmented.scales import (
+    Scales,
+    distance,
+    is_met,
+    is_nearly_feasible,
+    is_within_noise,
+)
+from jmfrtr._constrained.augmented.state import Ending, Stage, State
+from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
 from jmfrtr._core import state as bounded
 from jmfrtr._core.check import check

@@ -7,16 +7,17 @@ error falls, so the rounds alone decide whether a run converges.
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.local import Iterate, Local
-from jmfrtr._constrained.newton import Residuals, kkt_residuals, newton_step
-from jmfrtr._constrained.scales import (
+from jmfrtr._constrained.augmented.local import Local
+from jmfrtr._constrained.augmented.newton import Residuals, kkt_residuals, newton_step
+from jmfrtr._constrained.augmented.scales import (
     distance,
     is_met,
     is_nearly_feasible,
     is_within_noise,
     measure,
 )
-from jmfrtr._constrained.state import Ending, Stage, State
+from jmfrtr._constrained.augmented.state import Ending, Stage, State
+from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
 from jmfrtr._core.runaway import is_out_of_range
 from jmfrtr._plumbing.vectors import epsilon, largest, norm, pseudo_random, select

@@ -1,32 +1,12 @@
-"""Solvers for symmetric systems: elimination for a small one, MINRES for a large one."""
+"""MINRES, for symmetric systems that are known only by their products."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import over_lanes, short_loop, while_loop
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, nonzero, norm, row
-
-
-def solve_definite(matrix: Array, right: Array, where: Array) -> tuple[Array, Array]:
-    """The solution, and whether the matrix is positive definite and `where` holds.
-
-    By Gauss and Jordan, since a call of LAPACK would keep XLA from making one kernel of a run.
-    """
-    n = right.size
-
-    def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, table, is_definite = carry  # the transpose of [matrix | right]
-        equation, factors = row(table.T, k), row(table, k)
-        pivot = row(equation, k)
-        scaled, is_pivot = (equation / pivot)[:, None], jnp.arange(n, dtype=jnp.int32)[None] == k
-        table = jnp.where(is_pivot, scaled, table - scaled * factors[None])
-        return k + 1, table, is_definite & (pivot > 0)
-
-    start = jnp.int32(0), jnp.concatenate([matrix, right[None]]), where
-    _, table, is_definite = short_loop(n, lambda c: (c[0] < n) & over_lanes(c[2]), eliminate, start)
-    return table[n], is_definite
+from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, nonzero, norm
 
 
 class _Iterate(NamedTuple):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.local import Iterate, Local
+from jmfrtr._constrained.augmented.local import Local
+from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random, typical_size
@@ -36,12 +37,7 @@ def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) 
     if box is not None:
         least = jnp.minimum(least, jnp.where(box.upper > box.lower, box.upper - box.lower, least))
     units = jnp.maximum(jnp.abs(at.x), least)
-    if local.matrices is None:
-        curvature, changes = _sampled(local, units, where)
-    else:
-        hessian, jacobian = local.matrices
-        curvature = largest(units[:, None] * hessian * units[None])
-        changes = jnp.max(jnp.abs(jacobian) * units[None], axis=1)
+    curvature, changes = _sampled(local, units, where)
 
     # The way to the nearest limit gives a unit where the gradient is zero.
     way = jnp.minimum(*(jnp.abs(at.values - limit) for limit in task.limits))

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.local import Iterate, evaluate, with_matrices
-from jmfrtr._constrained.penalty import lagrangian_term
-from jmfrtr._constrained.review import FIRST_STRENGTH, review
-from jmfrtr._constrained.rounds import new_round, penalty_of, take_pass
-from jmfrtr._constrained.scales import infeasibility, unmeasured
-from jmfrtr._constrained.solution import Outcome, outcome
-from jmfrtr._constrained.state import Stage, State
+from jmfrtr._constrained.augmented.local import evaluate
+from jmfrtr._constrained.augmented.penalty import lagrangian_term
+from jmfrtr._constrained.augmented.review import FIRST_STRENGTH, review
+from jmfrtr._constrained.augmented.rounds import new_round, penalty_of, take_pass
+from jmfrtr._constrained.augmented.scales import infeasibility, unmeasured
+from jmfrtr._constrained.augmented.state import Stage, State
+from jmfrtr._constrained.evaluation import Iterate
+from jmfrtr._constrained.solution import Candidate, Outcome, outcome
 from jmfrtr._constrained.task import Task
 from jmfrtr._core.iteration import trial_point
 from jmfrtr._core.watching import empty_history, publish
@@ -36,9 +37,11 @@ def solve(task: Task, x0: Array, show: Callable[[State], None] | None = None) ->
 
     # The count is never negative. Given a test of one scalar alone, XLA would spend a fifth of its
     # compile time looking for a trip count.
-    return outcome(
-        while_loop(lambda s: s.is_running & (s.nfev >= 0), one_pass, first_state(task, x0))
-    )
+    end = while_loop(lambda s: s.is_running & (s.nfev >= 0), one_pass, first_state(task, x0))
+    is_final = (end.status == int(Status.CONVERGED)) | (end.status == int(Status.INFEASIBLE))
+    units = jnp.concatenate([end.scales.variables, end.scales.constraints])
+    point = Candidate(select(is_final, end.current, end.best), units, end.scales.lagrangian)
+    return outcome(point, end.status, end.nit, end.nfev, end.nhev, end.history)
 
 
 def first_state(task: Task, x0: Array) -> State:
@@ -80,7 +83,6 @@ def advance(task: Task, old: State) -> State:
     x = trial_point(problem, old.inner)
     penalty = select(in_round, penalty_of(task, old), lagrangian_term(old.multipliers))
     local = evaluate(task, x, penalty, ~old.is_in(Stage.RESTORE), typical_size(old.widest))
-    local = with_matrices(task, local)
 
     def step() -> tuple[State, Array]:
         state = take_pass(task, old, local, old.is_running & in_round)
@@ -102,7 +104,7 @@ def advance(task: Task, old: State) -> State:
     looks_on = ~in_round & ~old.is_in(Stage.FIRST) & state.is_running
     at_limit = old.nit >= problem.maxiter
     iterated = old.is_running & ((in_round & old.inner.has_trial) | (looks_on & ~at_limit))
-    products = state.inner.nhev - old.inner.nhev + 1 if local.matrices is None else x.size
+    products = state.inner.nhev - old.inner.nhev + 1
     is_best = old.is_in(Stage.FIRST) | _is_better(task, state, local.iterate)
     info = _info(task, old, state, in_round)
     state = state._replace(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jmfrtr._constrained.local import Iterate
-from jmfrtr._constrained.scales import Scales
+from jmfrtr._constrained.augmented.scales import Scales
+from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._core import state as bounded
 from jmfrtr._result import RUNNING, ConstrainedInfo
 

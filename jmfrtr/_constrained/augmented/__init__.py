@@ -1,0 +1,1 @@
+"""The augmented Lagrangian, for problems too large to factorize. Start at `algorithm.py`."""

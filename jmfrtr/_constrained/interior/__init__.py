@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method that ends on the active set. Start at `algorithm.py`."""

@@ -1,0 +1,86 @@
+"""The dense inverse of [[W, Jᵀ], [J, -E]] and its inertia, for E > 0 and W ⪰ -I."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.vectors import epsilon, matmul, row
+
+# Up to this size plain operations are faster than LAPACK, since XLA makes one kernel of the run.
+MAX_ELIMINATED = 24
+
+
+class Condensed(NamedTuple):
+    """A system with fewer rows in J."""
+
+    hessian: Array
+    jacobian: Array
+    compliance: Array
+    solve: Callable[[Array, Array], Array]  # the whole system, by the inverse of this one
+
+
+def condensed(hessian: Array, jacobian: Array, compliance: Array) -> Condensed:
+    """Keep the 2n stiffest rows, and fold the others into W as JᵀE⁻¹J.
+
+    That would lose W to rounding for a stiff row, but at most n of those are independent.
+    """
+    m, n = jacobian.shape
+    if m <= 2 * n or n + m <= MAX_ELIMINATED:
+        return Condensed(hessian, jacobian, compliance, matmul)
+    kept = lax.top_k(-compliance, 2 * n)[1]
+    folded = (1 / jnp.maximum(compliance, epsilon(compliance) ** 0.5)).at[kept].set(0)
+
+    def solve(inverse: Array, right: Array) -> Array:
+        top = right[:n] + matmul(folded * right[n:], jacobian)
+        dx, of_kept = jnp.split(matmul(inverse, jnp.concatenate([top, right[n:][kept]])), [n])
+        dy = folded * (matmul(jacobian, dx) - right[n:])
+        return jnp.concatenate([dx, dy.at[kept].set(of_kept)])
+
+    hessian += matmul(jacobian.T, folded[:, None] * jacobian)
+    return Condensed(hessian, jacobian[kept], compliance[kept], solve)
+
+
+def inverse_with_inertia(top: Array, jacobian: Array, compliance: Array) -> tuple[Array, Array]:
+    """The inverse, and whether n eigenvalues are positive, so that W + JᵀE⁻¹J is definite."""
+    n = len(top)
+    matrix = jnp.block([[top, jacobian.T], [jacobian, -jnp.diag(compliance)]])
+    if len(matrix) <= MAX_ELIMINATED:
+        inverse, positive = _eliminate(matrix)
+        return inverse, positive == n
+    # The inverse begins with (W + JᵀE⁻¹J)⁻¹, in which a negative eigenvalue would be below -1.
+    inverse = jnp.linalg.inv(matrix)
+    root = jnp.linalg.cholesky(inverse[:n, :n] + 0.5 * jnp.eye(n, dtype=top.dtype))
+    return inverse, jnp.isfinite(root[-1, -1])
+
+
+def _eliminate(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and the number of positive pivots, by Lagrange's reduction.
+
+    For the largest entry A[p, q], the pivot is that of the direction e_p ± e_q. It is at least
+    twice the entry, so no multiplier is above 1 and no 2×2 pivot is needed.
+    """
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    places = jnp.arange(2 * size, dtype=jnp.int32)
+
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, positive = carry
+        p = lax.argmax(jnp.max(jnp.abs(table[:size, :size]), axis=1), 0, jnp.int32)
+        first = row(table, p)
+        q = lax.argmax(jnp.abs(first[:size]), 0, jnp.int32)
+        second = row(table, q)
+        diagonal, cross = row(first, p) + row(second, q), row(first, q)
+        sign = jnp.where((diagonal < 0) == (cross < 0), 1, -1).astype(matrix.dtype)
+        image, pivot = first + sign * second, diagonal + 2 * sign * cross
+        rest = table - image[:, None] * (image / pivot)[None]
+        is_done = (places[:, None] == p) | (places[None] == p)
+        return jnp.where(is_done, 0, rest), positive + (pivot > 0).astype(jnp.int32)
+
+    # Eliminating A from [[A, I], [I, 0]] leaves -A⁻¹.
+    table = jnp.block([[matrix, identity], [identity, jnp.zeros_like(identity)]])
+    start = vary((table, jnp.int32(0)), varying_axes(table))
+    table, positive = lax.fori_loop(0, size, step, start)
+    return -table[size:, size:], positive

@@ -1,0 +1,101 @@
+"""The problem as this method sees it.
+
+Every constraint has a slack s, so the unknowns are v = (x, s), with c(x) = s and limits on v alone.
+The slack of an equality is fixed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._constrained.evaluation import Iterate, coupled_model, finite
+from jmfrtr._constrained.task import Task
+from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, matmul, typical_size
+from jmfrtr._problem.models import forward_over_reverse
+from jmfrtr._problem.objective import half_squared_norm
+
+
+class Limits(NamedTuple):
+    """An array with two rows has one for the lower limits and one for the upper."""
+
+    lower: Array
+    upper: Array
+    is_fixed: Array  # where rounding leaves no room between them
+    has_barrier: Array
+
+    def split(self, n: int) -> tuple["Limits", "Limits"]:
+        """Those of x, and those of s."""
+        return Limits(*(a[..., :n] for a in self)), Limits(*(a[..., n:] for a in self))
+
+    def gaps(self, v: Array, absent: float = 1.0) -> Array:
+        """The distances to the limits that have a barrier."""
+        return jnp.where(self.has_barrier, jnp.stack([v - self.lower, self.upper - v]), absent)
+
+    def room(self, v: Array) -> Array:
+        """The distance to the nearer of them."""
+        return jnp.minimum(*self.gaps(v, jnp.inf))
+
+    def project(self, v: Array) -> Array:
+        return jnp.clip(v, self.lower, self.upper)
+
+    def violations(self, v: Array) -> Array:
+        return jnp.abs(v - self.project(v))
+
+
+def make_limits(lower: Array, upper: Array) -> Limits:
+    is_fixed = upper - lower < 16 * epsilon(lower) * jnp.abs(lower) + jnp.finfo(lower.dtype).tiny
+    return Limits(lower, upper, is_fixed, jnp.isfinite(jnp.stack([lower, upper])) & ~is_fixed[None])
+
+
+class Derivatives(NamedTuple):
+    at: Iterate
+    gradient: Array  # of f, or zero where it is not finite or f does not count
+    jacobian: Array
+    hessian: Array  # of the Lagrangian
+
+
+class Problem(NamedTuple):
+    # x ↦ the nearest point that the variables' dtypes can hold, and f and c there.
+    values: Callable[[Array], tuple[Array, Array, Array]]
+    # Of x, y, whether f counts, and the sizes of the variables.
+    derivatives: Callable[[Array, Array, Array, Array], Derivatives]
+    limits: Limits  # of v
+    gtol: Array | None
+    ctol: Array | None
+    eps: float  # of the coarsest dtype among x, f and c
+
+
+def dense_problem(task: Task) -> Problem:
+    problem, n = task.problem, task.problem.layout.size
+
+    def values(x: Array) -> tuple[Array, Array, Array]:
+        x = problem.feasible(x)
+        return x, problem.objective(x)[0], task.constraints(x)
+
+    def derivatives(x: Array, y: Array, counts_f: Array, sizes: Array) -> Derivatives:
+        x, size = problem.feasible(x), typical_size(largest(sizes))
+        if problem.residuals is None:
+            objective = problem.fast_model(size, x)
+        else:  # the last steps have no line search, and Gauss and Newton's may not converge
+            objective = forward_over_reverse(half_squared_norm(problem.residuals), x)
+        coupled = coupled_model(task, x, lambda c: dot(y, c), size)
+
+        def column(v: Array) -> tuple[Array, Array]:
+            both = finite(coupled.product(jnp.concatenate([v, jnp.zeros_like(y)])))
+            return jnp.where(counts_f, finite(objective.product(v)), 0) + both[:n], both[n:]
+
+        hessian, columns = lax.map(column, vary(jnp.eye(n, dtype=x.dtype), problem.axes))
+        fun, jac, aux = objective[:3]
+        at = Iterate(x, fun, jac, aux, coupled.aux, y, jac + matmul(columns, y))
+        gradient = jnp.where(counts_f, finite(jac), 0)
+        return Derivatives(at, gradient, columns.T, 0.5 * hessian + 0.5 * hessian.T)
+
+    everywhere = jnp.full(n, jnp.inf, problem.layout.dtype)
+    box = problem.box or (-everywhere, everywhere)
+    limits = make_limits(*(jnp.concatenate(side) for side in zip(box, task.limits, strict=True)))
+    dtypes = (*problem.layout.dtypes, *task.layout.dtypes, problem.objective.output[0].dtype)
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+    return Problem(values, derivatives, vary(limits, problem.axes), problem.gtol, task.ctol, eps)
