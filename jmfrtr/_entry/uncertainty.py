@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr import _checks as checks
-from jmfrtr._plumbing.vectors import largest, typical_size
+from jmfrtr._constrained.tangents import within_constraints
+from jmfrtr._constrained.task import make_task
+from jmfrtr._plumbing.vectors import largest, matmul, typical_size
+from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, with_bounds_for
 from jmfrtr._problem.problem import make_problem
@@ -20,11 +23,14 @@ from jmfrtr._tracing.variables import Layout, join_variables, split_variables
 MAX_DENSE_SIZE = 10_000
 
 
-def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None) -> Array:
+def inverse_hessian(
+    f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, constraints: Any = ()
+) -> Array:
     """The dense inverse of the Hessian of `f(x, *args)`, in `ravel_pytree` order.
 
     With `bounds`, as for `minimize`, it is taken over the variables that no bound holds, and is
-    zero for the others. NaN unless that Hessian is positive definite by more than its rounding
+    zero for the others. With `constraints`, it is that of the Lagrangian's Hessian along those that
+    are on a limit at x. NaN unless the Hessian is positive definite by more than its rounding
     error.
 
     Example:
@@ -33,11 +39,13 @@ def inverse_hessian(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: An
         >>> print(jnp.diag(jmfrtr.inverse_hessian(f, jnp.zeros(2))).round(3))
         [4. 9.]
     """
-    f, numbers, _, options = traced_likelihood(f, x, args, bounds)
+    f, numbers, _, options = traced_likelihood(f, x, args, bounds, constraints)
     return compiled(_inverse_hessian, f, numbers, options)
 
 
-def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None) -> Any:
+def standard_errors(
+    f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, constraints: Any = ()
+) -> Any:
     """The square roots of the diagonal of `inverse_hessian`, shaped like `x`.
 
     Example:
@@ -46,12 +54,17 @@ def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: An
         >>> print(jmfrtr.standard_errors(f, jnp.zeros(2)).round(3))
         [2. 3.]
     """
-    f, numbers, others, options = traced_likelihood(f, x, args, bounds)
+    f, numbers, others, options = traced_likelihood(f, x, args, bounds, constraints)
     return join_variables(compiled(_standard_errors, f, numbers, options), others)
 
 
 def traced_likelihood(
-    f: Callable[..., Any], x: Any, args: Any, bounds: Any, axes: frozenset[Any] = frozenset()
+    f: Callable[..., Any],
+    x: Any,
+    args: Any,
+    bounds: Any,
+    constraints: Any,
+    axes: frozenset[Any] = frozenset(),
 ) -> tuple[Program, Any, Any, Options]:
     """The checked call: f's program, the numbers of x, its other leaves, and the options."""
     checks.function("f", f)
@@ -64,7 +77,8 @@ def traced_likelihood(
         )
     if any(layout.is_complex):
         raise TypeError("`x` has a complex leaf. Write f in its real and imaginary parts.")
-    options = with_bounds_for(numbers, Options(bounds=bounds))
+    options = Options(bounds=bounds, constraints=checked_constraints(constraints))
+    options = with_bounds_for(numbers, options)
     f, options = trace_functions(f, numbers, others, as_args(args), options, axes=axes)
     return f, numbers, others, options
 
@@ -88,12 +102,19 @@ def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
     model = problem.model(size, x)
     hessian = lax.map(model.product, identity)
     held = problem.held(x, model.gradient)
+    if options.constraints is not None and problem.box is not None:
+        held = problem.box.touches(x)  # a constraint may press where f does not
     free = ~held[:, None] & ~held[None]
     if problem.box is not None:
         # An infinite curvature on a bound, as of x^1.5 at 0, spreads NaN through every product.
         regular = problem.regular_model(size, x).product
         hessian = jnp.where(jnp.any(held), lax.map(regular, identity), hessian)
-    hessian = jnp.where(free, hessian, identity)
+    hessian, is_valid = jnp.where(free, hessian, identity), problem.is_valid()
+    if options.constraints is not None:
+        task = make_task(problem, options)
+        tangents, hessian = within_constraints(task, x, model.gradient, hessian, ~held)
+        free = tangents.is_independent[:, None] & tangents.is_independent[None]
+        hessian, is_valid = jnp.where(free, hessian, identity), task.is_valid()
 
     # On a unit diagonal, the condition number does not depend on the units of the parameters.
     scale = lax.rsqrt(jnp.diagonal(hessian))
@@ -106,7 +127,9 @@ def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
     trusted = condition * accuracy < 0.02
     inverse = scale[:, None] * (0.5 * inverse + 0.5 * inverse.T) * scale[None]
     inverse = jnp.where(free, jnp.where(trusted, inverse, jnp.nan), 0)
-    return jnp.where(jnp.isfinite(model.value) & problem.is_valid(), inverse, jnp.nan)
+    if options.constraints is not None:
+        inverse = matmul(tangents.directions.T, matmul(inverse, tangents.directions))
+    return jnp.where(jnp.isfinite(model.value) & is_valid, inverse, jnp.nan)
 
 
 _inverse_hessian = keeping_shardings(_inverse)

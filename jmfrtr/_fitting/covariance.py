@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._constrained.tangents import tangents
 from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.vectors import epsilon, matmul, nonzero
 from jmfrtr._problem.models import Model, why_unsupported
 
 NOISE = 30  # how many ε of a column of the Jacobian may be rounding error
@@ -24,6 +26,20 @@ def jacobian_columns(function: Callable[[Array], Array], x: Array) -> Array:
     values, pull = jax.vjp(function, x)
     points = vary(jnp.arange(values.size), varying_axes(values))
     return lax.map(lambda i: pull((points == i).astype(values.dtype))[0], points).T
+
+
+def invert_within(
+    columns: Array, constraints: Array, is_active: Array, is_free: Array
+) -> tuple[Array, Array, Array]:
+    """`invert` along the active constraints, whose gradients are the columns of `constraints`."""
+    lengths = jnp.linalg.norm(lax.stop_gradient(columns), axis=1)
+    found = tangents(constraints, is_active, is_free, 1 / nonzero(lengths))
+    reduced = matmul(found.directions, columns)
+    noise = NOISE * epsilon(columns) * matmul(jnp.abs(found.directions), lengths)
+    is_seen = ~(jnp.linalg.norm(lax.stop_gradient(reduced), axis=1) <= noise)
+    inverse, is_open, rank = invert(jnp.where(is_seen[:, None], reduced, 0))
+    is_open = jnp.any(is_open[:, None] & (found.directions != 0), axis=0)
+    return matmul(found.directions.T, matmul(inverse, found.directions)), is_open, rank
 
 
 def invert(columns: Array) -> tuple[Array, Array, Array]:

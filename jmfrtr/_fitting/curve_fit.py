@@ -17,7 +17,7 @@ from jmfrtr._entry.multistart import best_run
 from jmfrtr._entry.uncertainty import diagonal_roots
 from jmfrtr._fitting import losses, parameters
 from jmfrtr._fitting.arrays import is_concrete
-from jmfrtr._fitting.covariance import invert, jacobian_columns
+from jmfrtr._fitting.covariance import invert, invert_within, jacobian_columns
 from jmfrtr._fitting.data import Data, noise_factor, on_device, read_data, with_stand_ins
 from jmfrtr._fitting.fit import FIXED, FREE, ON_BOUND, UNDETERMINED, Fit
 from jmfrtr._fitting.full_output import details
@@ -26,9 +26,11 @@ from jmfrtr._fitting.kinks import may_have_kinks, settled
 from jmfrtr._fitting.misfit import Misfit, for_covariance, for_every_point, predict, under_loss
 from jmfrtr._method import Method
 from jmfrtr._plumbing.loops import in_blocks_under_vmap
+from jmfrtr._problem.bounds import flat_box
+from jmfrtr._problem.constraints import Constraint, checked_constraints
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.objective import trace
-from jmfrtr._problem.options import Options, refuse_constraints
+from jmfrtr._problem.options import Options
 from jmfrtr._problem.singularities import guarded
 from jmfrtr._problem.slopes import exact, keeping_zeros
 from jmfrtr._result import Result, Status, with_bad_point, with_others
@@ -60,6 +62,7 @@ def curve_fit(
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     starts: Any = None,
+    constraints: Any = (),
     model: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Any:
@@ -88,6 +91,8 @@ def curve_fit(
         f_scale: The residual, in units of `sigma`, at which a robust loss leaves the square.
         starts: Many starts, of which the best fit is kept: a row for each, or a dict of arrays.
             Names that the dict lacks are taken from `p0`.
+        constraints: As for `minimize`. Their functions get the parameters alone, as `fit.params`
+            holds them. The covariance is that along the constraints that hold the fit.
         model: Another name for `f`.
         **options: Those of `least_squares`, and SciPy's. `maxfev` is `maxiter`. `ftol` and `gtol`
             are relative, and matter only to a fit that stalls short of the working precision.
@@ -109,8 +114,8 @@ def curve_fit(
     function: Any = model if f is None else f
     checks.function("model" if f is None else "f", function)
     losses.check_loss(loss, f_scale, "poisson")
-    refuse_constraints("curve_fit", options)
     options, share = solver_options(method, jac, options)
+    constraints = options["constraints"] = _of_parameters(constraints)
     has_aux = truth("has_aux", options.pop("has_aux", False))
     is_absolute = truth("absolute_sigma", absolute_sigma) or loss == "poisson"
     wants_details = truth("full_output", full_output)
@@ -125,6 +130,7 @@ def curve_fit(
         if loss == "poisson":
             _check_counts(data)
         may_be_short = bounds is not None or method in ("trf", "dogbox")  # as in SciPy
+        may_be_short |= bool(constraints)
         points, has_enough = _count_points(data, start, bounds, may_be_short)
         data, start = on_device((data, start))
         factor = None if sigma is None else noise_factor(data.sigma, data.keep)
@@ -134,10 +140,16 @@ def curve_fit(
             misfit = misfit._replace(data=with_stand_ins(data, undefined))
 
         solve = functools.partial(_solve, misfit, bounds, options, share)
-        result = solve(start) if starts is None else best_run(jax.vmap(solve)(on_device(starts)))
-        program = _traced(for_covariance, result.x, misfit)
+        if starts is None:
+            result = solve(start)
+        else:
+            result = best_run(jax.vmap(solve)(on_device(starts)), options.get("ctol"))
+        program, traced = _traced(for_covariance, result.x, misfit, constraints)
         outcome = result.x, result.fun, result.status, points, bounds, is_absolute
-        errors, covariance, chi2, dof, notes, bad_point = compiled(_uncertainty, program, *outcome)
+        limits = traced.constraints, result.multipliers
+        errors, covariance, chi2, dof, notes, bad_point = compiled(
+            _uncertainty, program, *outcome, *limits
+        )
         result = with_others(with_bad_point(result, bad_point), None)
         labels = parameters.labels(start, names)
         fit = Fit(result.x, errors, covariance, chi2, dof, result, notes, labels)
@@ -189,9 +201,19 @@ def _count_points(data: Data, start: Any, bounds: Any, may_be_short: bool) -> tu
     return points, True
 
 
-def _traced(function: Callable[..., Any], params: Any, misfit: Misfit) -> Program:
-    options = Options(has_aux=True)
-    return trace_functions(function, params, None, (misfit,), options, residuals=True)[0]
+def _of_parameters(given: Any) -> list[Constraint]:
+    """The constraints, as functions that ignore our `args`."""
+    return [
+        Constraint(lambda params, _, fun=fun: fun(params), lower, upper)
+        for fun, lower, upper in zip(*checked_constraints(given) or (), strict=True)
+    ]
+
+
+def _traced(
+    function: Callable[..., Any], params: Any, misfit: Misfit, constraints: Any = None
+) -> tuple[Program, Options]:
+    options = Options(has_aux=True, constraints=checked_constraints(constraints))
+    return trace_functions(function, params, None, (misfit,), options, residuals=True)
 
 
 def _solve(misfit: Misfit, bounds: Any, options: dict[str, Any], share: Any, start: Any) -> Result:
@@ -200,14 +222,27 @@ def _solve(misfit: Misfit, bounds: Any, options: dict[str, Any], share: Any, sta
             options = options | {name: lambda x, v, _, given=given: given(x, v)}
     result = least_squares(under_loss, start, misfit, has_aux=True, bounds=bounds, **options)
     may_be_stalled = not is_concrete(result.status) or int(result.status) == Status.STALLED
+    may_be_stalled &= not options["constraints"]  # the search along a kink would leave them
     if not may_be_stalled or (
-        share is None and not may_have_kinks(_traced(predict, start, misfit).code.jaxpr)
+        share is None and not may_have_kinks(_traced(predict, start, misfit)[0].code.jaxpr)
     ):
         # Text in the aux could not leave the `vmap` over starts.
         return dataclasses.replace(result, aux=hide_static(result.aux, lambda a: not is_traced(a)))
-    program = _traced(under_loss, result.x, misfit)
+    program = _traced(under_loss, result.x, misfit)[0]
     outcome = result.x, dataclasses.replace(result, aux=None), bounds
     return compiled(settled, program, *outcome, 0.0 if share is None else share)
+
+
+def _active_constraints(
+    constraints: Any, multipliers: Any, layout: Layout, x: Array
+) -> tuple[Array, Array]:
+    """The gradients of all the constraints, and which are equalities or have a multiplier."""
+    program, *sides = constraints
+    rows = Layout(program.output)
+    values = guarded(lambda x: rows.flatten(program(layout.unflatten(x))), keeping_zeros)
+    lower, upper = flat_box(sides, rows)
+    is_active = (rows.flatten(multipliers) != 0) | (lower == upper)
+    return jacobian_columns(values, x).astype(x.dtype), is_active
 
 
 @keeping_shardings
@@ -219,6 +254,8 @@ def _uncertainty(
     points: Array,
     bounds: Any,
     is_absolute: bool,
+    constraints: Any,
+    multipliers: Any,
 ) -> tuple[Any, ...]:
     """The errors, covariance, χ², dof and notes, and the first point that is not finite, or -1."""
     layout, chi2 = Layout(params), 2 * fun
@@ -240,7 +277,12 @@ def _uncertainty(
         is_bad = ~jnp.isfinite(values * weights)
         is_bad |= ~jnp.any(is_bad) & ~jnp.all(jnp.isfinite(columns), axis=0)
         is_steep = is_on_bound & ~jnp.all(jnp.isfinite(columns), axis=1)
-        inversion = invert(jnp.where(is_steep[:, None], 0, columns))
+        columns = jnp.where(is_steep[:, None], 0, columns)
+        if constraints is None:
+            inversion = invert(columns)
+        else:
+            gradients, is_active = _active_constraints(constraints, multipliers, layout, x)
+            inversion = invert_within(columns, gradients, is_active, is_free & ~is_steep)
         return *inversion, is_steep, jnp.where(jnp.any(is_bad), jnp.argmax(is_bad), -1)
 
     traced = trace(inverted)

@@ -1,5 +1,7 @@
 """`profile_intervals`: confidence intervals that follow the shape of the likelihood."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jmfrtr._constrained.evaluation import coupled_model, finite
+from jmfrtr._constrained.task import make_task
 from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.uncertainty import traced_likelihood
 from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
 from jmfrtr._plumbing.transfers import allowing_transfers
-from jmfrtr._plumbing.vectors import largest, typical_size
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, typical_size
 from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.constraints import Constraint
 from jmfrtr._problem.problem import make_problem
-from jmfrtr._result import Status
+from jmfrtr._result import Result, Status
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.partition import partition
 from jmfrtr._tracing.sharding import keeping_shardings
@@ -28,7 +33,13 @@ GROWTH = 4.0  # of the distance, so that each solve starts near its minimizer
 
 @allowing_transfers
 def profile_intervals(
-    f: Callable[..., Any], x: Any, args: Any = (), *, sigmas: ArrayLike = 1.0, bounds: Any = None
+    f: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    sigmas: ArrayLike = 1.0,
+    bounds: Any = None,
+    constraints: Any = (),
 ) -> tuple[Any, Any]:
     """Where each variable raises f by `sigmas`²/2, with f minimized over the others, as in MINOS.
 
@@ -40,11 +51,12 @@ def profile_intervals(
         args: As for `minimize`.
         sigmas: The width: 1 covers 68.3%, and 1.96 covers 95%.
         bounds: As for `minimize`.
+        constraints: As for `minimize`.
 
     Returns:
-        `(lower, upper)`, each shaped like `x`. An end is the bound if that comes first, and
-        infinite if the profile never rises so far. It is NaN if the profile falls below f(x), or
-        cannot be minimized.
+        `(lower, upper)`, each shaped like `x`. An end is the edge of the feasible set if that
+        comes first, and infinite if the profile never rises so far. It is NaN if the profile falls
+        below f(x), or cannot be minimized.
 
     Example:
         >>> lower, upper = jmfrtr.profile_intervals(lambda rate: rate - 4 * jnp.log(rate), 4.0)
@@ -54,7 +66,8 @@ def profile_intervals(
     is_traced = isinstance(sigmas, jax.core.Tracer)
     if np.shape(sigmas) != () or not (is_traced or 0 < np.asarray(sigmas) < np.inf):
         raise ValueError(f"`sigmas` must be one positive and finite number; got {sigmas!r}.")
-    f, numbers, others, options = traced_likelihood(f, x, args, bounds, varying_axes(sigmas))
+    axes = varying_axes(sigmas)
+    f, numbers, others, options = traced_likelihood(f, x, args, bounds, constraints, axes)
     lower, upper = compiled(_intervals, f, numbers, options, jnp.asarray(sigmas, float))
     return join_variables(lower, others), join_variables(upper, others)
 
@@ -73,13 +86,28 @@ def _intervals(*arguments: Any) -> tuple[Any, Any]:
     def rise(y: Array) -> Array:
         return (f(layout.unflatten(y))[0] - model.value).astype(x.dtype)
 
+    task = None if options.constraints is None else make_task(problem, options)
+
+    def profile(start: Array, bounds: Box) -> Result:
+        """Its `jac` is the profile's slope, and its `fun` is infinite if no point is feasible."""
+        if task is None:
+            return minimize(rise, start, bounds=bounds)
+        limited = Constraint(lambda y: task.constraints(y), *task.limits)
+        run = minimize(rise, start, bounds=bounds, constraints=limited)
+        assert run.multipliers is not None and run.violation is not None
+        weighted = functools.partial(dot, run.multipliers[0])
+        coupled = coupled_model(task, run.x, weighted, typical_size(largest(x)))
+        is_out = ~run.success & (run.violation > epsilon(x) ** 0.5 * largest(coupled.aux))
+        fun, pull = jnp.where(is_out, jnp.inf, run.fun), coupled.gradient[: x.size]
+        return dataclasses.replace(run, fun=fun, jac=run.jac + finite(pull))
+
     def end(job: Array) -> Array:
         i, sign = job // 2, jnp.where(job % 2 == 0, -1, 1).astype(x.dtype)
         # With the others held f rises sooner than its profile, so this falls short of the end.
         curvature = model.product(jnp.zeros_like(x).at[i].set(1))[i]
         first = sigmas / jnp.fmax(jnp.sqrt(curvature), 2 * jnp.abs(model.gradient[i]) / sigmas)
         first = jnp.where((first > 0) & (first < jnp.inf), first, 1e-3 * (1 + jnp.abs(x[i])))
-        return _end(rise, x, box, i, sign, first, sigmas)
+        return _end(profile, x, box, i, sign, first, sigmas)
 
     ends = lax.map(end, jnp.arange(2 * x.size))
     ends = jnp.where(jnp.isfinite(model.value) & (sigmas > 0), ends, jnp.nan)
@@ -100,7 +128,7 @@ class _Search(NamedTuple):
 
 
 def _end(
-    rise: Callable[[Array], Array],
+    profile: Callable[[Array, Box], Result],
     x: Array,
     box: Box,
     i: Array,
@@ -118,7 +146,7 @@ def _end(
     def step(s: _Search) -> _Search:
         held = jnp.clip(x[i] + sign * s.trial, box.lower[i], box.upper[i])
         bounds = Box(box.lower.at[i].set(held), box.upper.at[i].set(held))
-        run = minimize(rise, s.point.at[i].set(held), bounds=bounds)
+        run = profile(s.point.at[i].set(held), bounds)
         # Another variable may run away while f levels off, and that level is the profile.
         is_solved = run.success | (run.status == int(Status.UNBOUNDED))
         root = jnp.sqrt(2 * jnp.maximum(run.fun, 0))
@@ -137,15 +165,17 @@ def _end(
         is_found = is_solved & is_close & (jnp.abs(root - sigmas) <= tolerance**0.5 * sigmas)
         # At a jump or the edge of f's domain, the bracket closes with no root in it.
         is_closed = ~is_inside & (outside - inside <= tolerance * outside)
+        # The constraints may leave the variable no room at all.
+        is_pinned = ~jnp.isfinite(run.fun) & (outside <= tolerance * first)
         is_edge = is_closed & (is_solved | ~jnp.isfinite(run.fun))
         is_lower = run.fun < -0.01 * sigmas**2
         is_open = inside >= horizon
         end = jnp.select(
-            [is_lower, is_open, is_found, is_edge],
-            [jnp.nan, bound, x[i] + sign * jnp.minimum(newton, room), held],
+            [is_lower, is_open, is_found, is_edge, is_pinned],
+            [jnp.nan, bound, x[i] + sign * jnp.minimum(newton, room), held, x[i]],
             jnp.nan,
         )
-        done = is_lower | is_open | is_found | is_closed
+        done = is_lower | is_open | is_found | is_closed | is_pinned
         point = jnp.where(is_inside, run.x, s.point)
         trial = jnp.minimum(trial, reach)
         return _Search(trial, inside, point, outside, is_sure, end, done, s.solves + 1)

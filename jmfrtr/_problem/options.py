@@ -64,8 +64,8 @@ def checked_options(**given: Any) -> Options:
 def refuse_constraints(name: str, given: dict[str, Any]) -> None:
     if checked_constraints(given.get("constraints")) is not None:
         raise TypeError(
-            f"`{name}` does not take `constraints`. Use `minimize`, `least_squares` or "
-            "`multistart`, which do."
+            f"`{name}` does not take `constraints`. Use `minimize`, `least_squares`, "
+            "`multistart` or `curve_fit`, which do."
         )
 
 

@@ -37,6 +37,9 @@ def with_all_options(t):
     ).x
 
 
+IN_DISC = Constraint(lambda x, *_: x @ x, upper=1)
+
+
 def with_a_constraint_for_each_row(t):
     below = Constraint(residuals, upper=0.1)
     return jmfrtr.minimize(f, X0, (t,), constraints=below).x
@@ -77,6 +80,10 @@ def updates_in_a_scan(t):
 DIFFERENTIABLE = {
     "minimize": with_all_options,
     "constraints": with_a_constraint_for_each_row,
+    "constrained curve_fit": lambda t: (
+        jmfrtr.curve_fit(lambda t, a, b: a + b * t, t, t**2, constraints=IN_DISC).errors
+    ),
+    "constrained errors": lambda t: jmfrtr.standard_errors(f, X0, t, constraints=IN_DISC),
     "least_squares": lambda t: jmfrtr.least_squares(residuals, X0, t, loss="huber").x,
     "multistart": lambda t: jmfrtr.multistart(f, np.zeros((3, 2)), t, lanes=2).best.x,
     "curve_fit": lambda t: jmfrtr.curve_fit(lambda t, a, b: a * t + b, t, t**2).errors,
