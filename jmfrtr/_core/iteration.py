@@ -11,7 +11,15 @@ from jmfrtr._core import filter as filters
 from jmfrtr._core import stopping
 from jmfrtr._core.proposal import propose
 from jmfrtr._core.state import Point, Region, Stage, State
-from jmfrtr._core.trial import Trial, Verdict, compare, decrease_of, is_noisy, ratio_of
+from jmfrtr._core.trial import (
+    Trial,
+    Verdict,
+    allowing_cancellation,
+    compare,
+    decrease_of,
+    is_noisy,
+    ratio_of,
+)
 from jmfrtr._method import Method
 from jmfrtr._plumbing.hints import computed_once, in_few_kernels
 from jmfrtr._plumbing.loops import in_lane, only_if, over_lanes, vary
@@ -32,6 +40,8 @@ def iterate(problem: Problem, old: State, model: Model, *, once: bool = False) -
     # Step 4: compare the decrease in f with the model's (2.9).
     point = Point(trial_point(problem, old), model.value, model.gradient, model.aux)
     trial = compare(problem, old.point, point, step.vector, step.slope)
+    if problem.gtol is not None:
+        trial = allowing_cancellation(method, trial, step.slope)
     ratio = ratio_of(decrease_of(method, trial), old.predicted)
 
     # Step 5: accept the point by the filter or by the ratio, or reject it.

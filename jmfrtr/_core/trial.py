@@ -12,6 +12,7 @@ from jmfrtr._plumbing.vectors import dot, epsilon, norm
 from jmfrtr._problem.problem import Problem
 
 RATIO_LIMIT = 1e10  # finite, so that a weight of 0 cancels any ratio
+CANCELLATION = 16  # how much worse than its size suggests f may round, as small residuals do
 SLOPE_ERROR = 0.02  # a smooth f may miss the trapezoid rule by this share of the slope
 
 
@@ -56,6 +57,12 @@ def compare(problem: Problem, old: Point, new: Point, step: Array, slope: Array)
         by_gradients=-0.5 * (slope + end_slope),
         noise=value_noise(problem, old),
     )
+
+
+def allowing_cancellation(method: Method, trial: Trial, slope: Array) -> Trial:
+    """A `gtol` may ask for steps too short for f to see, so what f shows of them is rounding."""
+    is_unseen = method.rounding_guard & (jnp.abs(slope) + jnp.abs(trial.end_slope) <= trial.noise)
+    return trial._replace(noise=jnp.where(is_unseen, CANCELLATION * trial.noise, trial.noise))
 
 
 def decrease_of(method: Method, trial: Trial) -> Array:
