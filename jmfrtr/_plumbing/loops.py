@@ -127,21 +127,3 @@ def either(test: Array, first: Callable[[], Tree], second: Callable[[], Tree], l
     # JAX cannot batch a test that differs between devices if a branch reads an array that does not.
     result = lax.cond(over_lanes(test), first, lambda: vary(like, varying_axes(test)))
     return lax.cond(over_lanes(~test), lambda: select(test, result, second()), lambda: result)
-
-
-def short_loop(
-    limit: int, condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree
-) -> Tree:
-    """A loop that `limit` trips should end.
-
-    An accelerator makes exactly that many, since each test would wait for a copy to the host.
-    """
-    axes = varying_axes(start)
-
-    def masked_trip(carry: Tree, _: None) -> tuple[Tree, None]:
-        return select(condition(carry), vary(body(carry), axes), carry), None
-
-    def all_trips(start: Tree) -> Tree:
-        return lax.scan(masked_trip, start, length=limit)[0]
-
-    return by_platform(lambda start: while_loop(condition, body, start), all_trips, start)
