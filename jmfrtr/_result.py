@@ -246,15 +246,6 @@ class Result:
         return "\n".join([*lines, f" work: {', '.join(counts)} ({self.hessian_mode})"])
 
 
-def with_bad_point(result: Result, point: Array) -> Result:
-    """Record a fit's first data point at which the model or a slope is not finite, or -1."""
-    assert result._runaway is not None
-    index = jnp.where(
-        result.status == int(Status.NONFINITE), point.astype(jnp.int32), result._runaway
-    )
-    return dataclasses.replace(result, _runaway=index)
-
-
 def with_others(result: Result, others: Any) -> Result:
     """Put back the leaves of x0 and of aux that are not numbers."""
     if others is None and result.aux is None:

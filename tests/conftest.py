@@ -36,6 +36,12 @@ def checking_leaks():
 
 
 @pytest.fixture
+def always_compiled(monkeypatch):
+    """For tests of the compiled solve itself, which a short eager call would not reach."""
+    monkeypatch.setenv("JMFRTR_COMPILE", "always")
+
+
+@pytest.fixture
 def lenient_promotion():
     """For other libraries' code that does not keep to the strict rules."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._core.lanczos import basis_rows
-from jmfrtr._plumbing.hints import fits_one_kernel, in_few_kernels
+from jmfrtr._plumbing.hints import fits_one_kernel, in_few_kernels, is_for_host
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._problem.objective import frozen, trace
 from jmfrtr._problem.problem import Problem
@@ -115,8 +115,8 @@ def run_batch(
     def scheduled(lanes: int) -> Outcome:
         return in_few_kernels(lambda: in_blocks(lanes))
 
-    if lanes is not None:
-        return scheduled(lanes)
+    if lanes is not None or is_for_host():
+        return scheduled(lanes or runner.cpu_lanes)
     return lax.platform_dependent(
         cpu=lambda: scheduled(runner.cpu_lanes), default=lambda: scheduled(runner.accelerator_lanes)
     )

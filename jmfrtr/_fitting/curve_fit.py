@@ -33,7 +33,7 @@ from jmfrtr._problem.objective import trace
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.singularities import guarded
 from jmfrtr._problem.slopes import exact, keeping_zeros
-from jmfrtr._result import Result, Status, with_bad_point, with_others
+from jmfrtr._result import Result, Status, with_others
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.partition import is_traced
 from jmfrtr._tracing.program import Program
@@ -145,12 +145,12 @@ def curve_fit(
         else:
             result = best_run(jax.vmap(solve)(on_device(starts)), options.get("ctol"))
         program, traced = _traced(for_covariance, result.x, misfit, constraints)
-        outcome = result.x, result.fun, result.status, points, bounds, is_absolute
+        outcome = result.x, result.fun, result.status, result._runaway, points, bounds, is_absolute
         limits = traced.constraints, result.multipliers
-        errors, covariance, chi2, dof, notes, bad_point = compiled(
+        errors, covariance, chi2, dof, notes, culprit = compiled(
             _uncertainty, program, *outcome, *limits
         )
-        result = with_others(with_bad_point(result, bad_point), None)
+        result = with_others(dataclasses.replace(result, _runaway=culprit), None)
         labels = parameters.labels(start, names)
         fit = Fit(result.x, errors, covariance, chi2, dof, result, notes, labels)
         return (*fit._pair(), *details(fit, misfit)) if wants_details else fit
@@ -251,13 +251,14 @@ def _uncertainty(
     params: Any,
     fun: Array,
     status: Array,
+    runaway: Array,
     points: Array,
     bounds: Any,
     is_absolute: bool,
     constraints: Any,
     multipliers: Any,
 ) -> tuple[Any, ...]:
-    """The errors, covariance, χ², dof and notes, and the first point that is not finite, or -1."""
+    """The errors, covariance, χ², dof and notes, and `runaway` or the first point not finite."""
     layout, chi2 = Layout(params), 2 * fun
     # Where no step makes progress SciPy reports errors too, as at a jump of the model.
     has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
@@ -302,4 +303,5 @@ def _uncertainty(
     notes = jnp.where(is_on_bound, ON_BOUND, FREE)
     notes = jnp.where(is_free, jnp.where(is_open & has_ended, UNDETERMINED, notes), FIXED)
     errors = layout.unflatten(diagonal_roots(covariance))
-    return errors, covariance, chi2, dof, notes.astype(jnp.int8), bad_point
+    culprit = jnp.where(status == int(Status.NONFINITE), bad_point.astype(jnp.int32), runaway)
+    return errors, covariance, chi2, dof, notes.astype(jnp.int8), culprit

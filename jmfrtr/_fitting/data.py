@@ -16,6 +16,7 @@ from jmfrtr._fitting.arrays import (
     is_array,
     is_concrete,
 )
+from jmfrtr._tracing.partition import is_eager
 
 
 class Data(NamedTuple):
@@ -138,9 +139,12 @@ def _complete_points(data: Data) -> Any:
 
 
 def on_device(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda a: jnp.asarray(a) if is_array(a) and a.dtype.kind not in "SU" else a, tree
-    )
+    def moved(a: Any) -> Any:
+        if type(a) is np.ndarray and a.dtype.kind in "biuf" and is_eager(()):
+            return jax.device_put(a.copy())  # `jnp.asarray` would compile a program for each shape
+        return jnp.asarray(a) if is_array(a) and a.dtype.kind not in "SU" else a
+
+    return jax.tree.map(moved, tree)
 
 
 def with_stand_ins(data: Data, undefined: Array) -> Data:

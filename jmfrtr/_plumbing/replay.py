@@ -72,14 +72,19 @@ def _while(run: Runner, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     )
 
 
-def _scan(run: Runner, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-    params, body = equation.params, equation.params["jaxpr"]
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a `scan` are carried, and how many are carried or fixed."""
+    body = equation.params["jaxpr"]
 
     def unstacked(outer: Any, inner: Any) -> int:
         return sum(v.aval.shape == aval.shape for v, aval in zip(outer, inner, strict=True))
 
-    carried = unstacked(equation.outvars, body.out_avals)
-    whole = unstacked(equation.invars, body.in_avals)
+    return unstacked(equation.outvars, body.out_avals), unstacked(equation.invars, body.in_avals)
+
+
+def _scan(run: Runner, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    params, body = equation.params, equation.params["jaxpr"]
+    carried, whole = scan_counts(equation)
 
     def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
         results = run(body)(*operands[: whole - carried], *carry, *rows)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -146,16 +147,18 @@ def make_problem(
 
     product = flat_map("hessian")
 
+    @functools.cache
     def candidates(*scalings: Scaling) -> list[_Candidate]:
         function = with_slopes(*scalings)
         general = _candidate_models(as_objective(function), product, layout, box)
         return _gauss_newton_models(function) + general if residuals else general
 
-    chosen = _choose(candidates(exact), options.hessian, x, subject)
+    regular = (exact, dropping) if is_singular else (exact,)
+    chosen = _choose(candidates(*regular), options.hessian, x, subject)
     mode, model = candidates(exact)[chosen]
 
     def regular_model(size: Array, x: Array) -> Model:
-        found = candidates(exact, dropping)[chosen][1](size, x)
+        found = candidates(*regular)[chosen][1](size, x)
         if box is None or not is_singular:
             return found
         # On a bound, a run goes on where even a first derivative is not finite.
@@ -169,7 +172,7 @@ def make_problem(
         objective=as_objective(function),
         model=model,
         regular_model=regular_model,
-        gradient=derivatives.in_reverse(as_objective(with_slopes(exact))),
+        gradient=_traced_once(derivatives.in_reverse(as_objective(with_slopes(exact)))),
         mode=mode,
         is_fit=residuals,
         residuals=with_slopes(exact, dropping) if is_curved else None,
@@ -189,11 +192,18 @@ def make_problem(
 _Candidate = tuple[str, Callable[[Array, Array], Model]]
 
 
+def _traced_once(function: Callable[[Array], Any]) -> Any:
+    """Several stages use each derivative, and taking it again would be much of the first wait."""
+    return jax.jit(function, inline=True)
+
+
 def _candidate_models(
     objective: Traced, product: Traced | None, layout: Layout, box: Box | None
 ) -> list[_Candidate]:
     def by_autodiff(mode: str) -> _Candidate:
-        return mode, lambda size, x: derivatives.EXACT_MODELS[mode](objective, x)
+        build = functools.partial(derivatives.EXACT_MODELS[mode], objective)
+        build = _traced_once(build) if mode == "forward-over-reverse" else build
+        return mode, lambda size, x: build(x)
 
     def approximate(gradient: derivatives.Gradient) -> _Candidate:
         def model(size: Array, x: Array) -> Model:

@@ -13,6 +13,7 @@ import numpy as np
 from jmfrtr import _checks as checks
 from jmfrtr._scipy.differences import Box
 from jmfrtr._scipy.host import HostFunction, remembering
+from jmfrtr._scipy.secants import LearningFunction
 
 
 def read_bounds(bounds: Any, n: int) -> Box:
@@ -32,6 +33,12 @@ def read_bounds(bounds: Any, n: int) -> Box:
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError("`bounds` leaves no room: a lower bound is above its upper bound, or NaN.")
     return Box(lower, upper)
+
+
+def _host_function(fun: Any, jac: Any, hessp: Any, box: Box, x0: np.ndarray) -> HostFunction:
+    if jac is None and hessp is None:
+        return LearningFunction(fun, box, x0)
+    return HostFunction(fun, jac, hessp, box, x0)
 
 
 def read_objective(
@@ -63,7 +70,7 @@ def read_objective(
         found = _times("hess", matrix(x), v) if callable(hess) else _array("hessp", times(x, v), n)
         return found[None]
 
-    objective = HostFunction(
+    objective = _host_function(
         lambda x: _array("fun", value(x), 1),
         (lambda x: _array("jac", gradient(x), 1, n)) if jac is True or callable(jac) else None,
         product if callable(hess) or callable(hessp) else None,
@@ -128,7 +135,7 @@ def _nonlinear(fun: Any, jac: Any, hess: Any, box: Box, x0: np.ndarray) -> HostF
         return np.array([_times("constraint.hess", matrix, v) for matrix in hessians(x)])
 
     hessians = remembering(lambda x: [copy(hess(x.copy(), y)) for y in np.eye(function.size)], 1)
-    function = HostFunction(
+    function = _host_function(
         lambda x: _array("constraint.fun", fun(x), -1),
         jacobian if callable(jac) else None,
         products if callable(hess) else None,

@@ -1,4 +1,4 @@
-"""Finite differences that stay in a box. Each is of second order, and of a vector's entries."""
+"""Finite differences that stay in a box. Each is of all the entries of a vector."""
 
 import functools
 import itertools
@@ -70,6 +70,20 @@ def parabola(
     # So near the edge of the domain, a step that fits on both sides shows only rounding.
     sides = (fitted(h, *side) for side in ((here, upper), (lower, here)) if side != (here, here))
     return next((side for side in sides if np.isfinite(side).all()), found)
+
+
+def forward(
+    f: Function, box: Box, x: np.ndarray, value: np.ndarray, eps: float, steps: np.ndarray
+) -> Parabola:
+    """The Jacobian to first order, from one more value for each variable. It shows no curvature."""
+    ends = box.clip(np.where(box.upper - x >= np.minimum(steps, x - box.lower), 1, -1) * steps + x)
+    found = Parabola(*np.zeros((4, value.size, x.size)))
+    for i in np.flatnonzero(ends != x):
+        end, h = f(np.where(np.arange(x.size) == i, ends, x)), ends[i] - x[i]
+        with np.errstate(all="ignore"):
+            found.slope[:, i] = (end - value) / h
+            found.rounding[:, i] = eps * (np.abs(end) + np.abs(value)) / abs(h)
+    return found
 
 
 def along(f: Function, box: Box, x: np.ndarray, v: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -51,6 +51,13 @@ class HostFunction:
     def is_exact(self) -> bool:
         return self._jac is not None and self.eps == DOUBLE
 
+    def begin_to_guess(self) -> None:
+        """Allow derivatives that are good enough for the way, but not for the end."""
+
+    def end_guessing(self, x: np.ndarray) -> bool:
+        """Whether those at x were such."""
+        return False
+
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self._slopes(x).slope
 

@@ -1,7 +1,6 @@
 """The host's side of a solve: its answers, and a second look where derivatives are inexact."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from jmfrtr._core.check import LOOSEST_ERROR
 from jmfrtr._result import Result, Status
-from jmfrtr._scipy.bridge import serve
 from jmfrtr._scipy.host import HostFunction
 from jmfrtr._scipy.program import Inputs, solve
 
@@ -28,10 +26,12 @@ class Run:
 
     def finish(self, first: Inputs, secant: bool) -> Result:
         """Solve, and go on from the end for as long as that teaches us about the errors."""
-        program, inputs = functools.partial(solve, secant=secant), first
+        inputs = first
         first_value, has_stalled = self._objective.values(first.x0)[0], False
+        for f in self._functions if first.limits is not None else ():
+            f.begin_to_guess()
         for _ in range(MAX_ROUNDS):
-            end = serve(program, inputs, self._answer)
+            end = self._solve(inputs, secant)
             if end.status not in (Status.CONVERGED, Status.STALLED):
                 return end
             is_exact = all(f.is_exact for f in self._functions)
@@ -48,11 +48,20 @@ class Run:
             has_stalled |= not (end.success or is_exact)
             allowed = _at_rest(self._objective, end.x) if has_stalled else 0
             self._noise = np.nan_to_num(np.maximum(2 * errors[0][0], allowed))
-            inputs = inputs._replace(x0=end.x, maxiter=np.int32(first.maxiter - self.nit))
+            inputs = first._replace(x0=end.x)
         is_rough = np.isnan(np.concatenate(errors)).any(axis=0) | is_stale
         if np.any(is_rough & self._slopes_on(first, first_value, end)):
             # Differences across a kink show a huge curvature, which would excuse any gradient.
             return dataclasses.replace(end, status=np.int32(Status.STALLED))
+        return end
+
+    def _solve(self, inputs: Inputs, secant: bool) -> Result:
+        """An end that rests on guessed derivatives is only a new start."""
+        left = np.int32(inputs.maxiter - self.nit)
+        end = solve(inputs._replace(maxiter=left), secant, self._answer)
+        were_guessed = [f.end_guessing(end.x) for f in self._functions]
+        if any(were_guessed) and end.status not in (Status.MAXITER, Status.STOPPED):
+            return self._solve(inputs._replace(x0=end.x), secant)
         return end
 
     def _slopes_on(self, first: Inputs, first_value: float, end: Result) -> np.ndarray:

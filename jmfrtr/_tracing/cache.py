@@ -6,6 +6,7 @@ is compiled again.
 
 import collections
 import dataclasses
+import functools
 import os
 import threading
 from collections.abc import Callable, Hashable
@@ -15,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmfrtr._host.attempts import Attempts
+from jmfrtr._plumbing.hints import is_for_host
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._tracing.captures import contents
 from jmfrtr._tracing.description import ANY_ORDER, Constant, Description, describe
@@ -39,20 +42,26 @@ class _Unkeyed:
         return isinstance(other, _Unkeyed)
 
 
+def _jitted() -> Any:
+    def jmfrtr(unkeyed: Any, arrays: list[Any]) -> Any:
+        return unkeyed.function(arrays)
+
+    return jax.jit(jmfrtr, static_argnums=0)
+
+
 class _Solve:
     """A routine on one program. `jit` tells apart devices, shardings and JAX's settings."""
 
-    def __init__(self) -> None:
-        def jmfrtr(unkeyed: Any, arrays: list[Any]) -> Any:
-            return unkeyed.function(arrays)
-
-        self.jitted = jax.jit(jmfrtr, static_argnums=0)
-        self.table = CallbackTable()
+    def __init__(self, is_eager: bool) -> None:
+        self.jitted, self.for_host, self.table = _jitted(), _jitted(), CallbackTable()
+        self.attempts = Attempts() if is_eager else None
 
     def __call__(self, function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
         unkeyed = _Unkeyed(function)
         try:
-            return self.jitted(unkeyed, arrays)
+            trace = functools.partial(self.for_host.trace, unkeyed, arrays)
+            output = self.attempts and self.attempts.run(trace, arrays)
+            return self.jitted(unkeyed, arrays) if output is None else output
         finally:
             unkeyed.function = None
 
@@ -138,7 +147,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     has_functions = callbacks or not is_complete or any(s.has_rules for s in descriptions.values())
     # Within a `jit`, Python functions may hold its tracers, which must not outlive it.
     if (staged and has_functions) or not all(each.can_recur for each in descriptions.values()):
-        return _run(_Solve(), routine, arguments)
+        return _run(_Solve(eager), routine, arguments)
 
     # Callbacks can be exchanged only if all are known, and the call is over when it returns.
     exchanged = callbacks if eager and is_complete else []
@@ -153,6 +162,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         tuple(map(exchanged.index, exchanged) if exchanged else callbacks),
         tuple(scalars) if staged else eager,
         os.environ.get("JMFRTR_MERGE_KERNELS"),
+        is_for_host(),
     )
     entry = _entry(key, scalars)
     changed = zip(literals, scalars, entry.scalars, strict=True)
@@ -160,7 +170,8 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
     arguments = _map_programs(lambda p: _opened(p, descriptions[p.code], level), arguments)
     # A solve that exchanges callbacks serves one call at a time, so it is taken out while it runs.
-    solve = (entry.solves.pop(level, None) if exchanged else entry.solves.get(level)) or _Solve()
+    solve = entry.solves.pop(level, None) if exchanged else entry.solves.get(level)
+    solve = solve or _Solve(eager)
     output = _run(solve, routine, arguments, exchanged if eager else None)
     if solve.table.is_reusable:
         entry.solves[level] = solve

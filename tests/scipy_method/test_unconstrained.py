@@ -245,10 +245,6 @@ def test_an_exception_comes_out_as_itself_and_ends_the_run(name):
 
     with pytest.raises(LookupError) as caught:
         minimize(**{**given, name: failing}, options={"maxiter": 10**9})
-    for thread in threading.enumerate():
-        if thread.name == "jmfrtr":
-            thread.join(10)
-            assert not thread.is_alive()
     assert caught.value is error
     assert calls == 3 * [threading.current_thread()]
 

@@ -16,7 +16,8 @@ from jmfrtr._tracing import cache as _compilation
 from tests.compilations import compilations
 from tests.conftest import checking_leaks
 
-pytestmark = pytest.mark.slow  # compiling is what they test
+# Compiling is what they test.
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("always_compiled")]
 
 X0 = np.zeros(2)
 
@@ -56,7 +57,9 @@ def by_update(f):
         by_update,
     ],
 )
-def test_sees_new_data_compiles_nothing_and_keeps_nothing(solve):
+@pytest.mark.parametrize("setting", ["always", "never"])
+def test_sees_new_data_compiles_nothing_and_keeps_nothing(solve, setting, monkeypatch):
+    monkeypatch.setenv("JMFRTR_COMPILE", setting)
     model = Model([1, 2])
     references = [weakref.ref(model), weakref.ref(model.data.rows[0])]
     np.testing.assert_allclose(solve(model), [1, 2])

@@ -5,7 +5,10 @@ From 0.12 on it merges loops by itself, and plain JAX has a fence that holds.
 JMFRTR_MERGE_KERNELS=0 in the environment turns off all of this package.
 """
 
+import contextlib
+import contextvars
 import os
+from collections.abc import Iterator
 
 import jax
 import jaxlib.version
@@ -17,12 +20,26 @@ MAX_ENTRIES = 4000  # from 4096 on, XLA hands reductions to a library, outside a
 IS_RECENT = jaxlib.version.__version_info__ >= (0, 12)
 
 _NOT_INLINED = {"inlineable": "false"}
+_IS_FOR_HOST = contextvars.ContextVar("is for host", default=False)
+
+is_for_host = _IS_FOR_HOST.get
+
+
+@contextlib.contextmanager
+def tracing_for_host() -> Iterator[None]:
+    """NumPy will run this trace, so it needs no hints, and no form for an accelerator."""
+    token = _IS_FOR_HOST.set(True)
+    try:
+        yield
+    finally:
+        _IS_FOR_HOST.reset(token)
 
 
 def _is_allowed() -> bool:
     # With several devices the compiler may add communication, except within `shard_map`.
     return (
         os.environ.get("JMFRTR_MERGE_KERNELS") != "0"
+        and not is_for_host()
         and jax.default_backend() == "cpu"
         and (jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual)
     )

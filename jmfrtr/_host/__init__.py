@@ -1,0 +1,1 @@
+"""Run a traced solve with NumPy, so that a short one waits for no compiler."""

@@ -1,0 +1,153 @@
+"""The operations that our own code uses, and the commonest of the users', in NumPy.
+
+Each gives XLA's result up to rounding, and none writes to its operands.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jmfrtr._host import indexing
+
+Operation = Callable[..., Any]
+
+_ELEMENTWISE: dict[str, Operation] = {
+    **{name: getattr(operator, name) for name in ("abs", "add", "mul", "neg", "sub", "xor")},
+    **{name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "ne")},
+    **{name: getattr(np, name) for name in ("ceil", "floor", "nextafter", "sign", "square")},
+    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "sqrt")},
+    **{name: getattr(np, name) for name in ("cos", "cosh", "sin", "sinh", "tan", "tanh")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("cos", "sin", "tan", "tan2")},
+    "add_any": operator.add,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "max": np.maximum,
+    "min": np.minimum,
+    "is_finite": np.isfinite,
+    "clamp": lambda lower, a, upper: np.minimum(np.maximum(a, lower), upper),
+    "logistic": lambda a: 1 / (1 + np.exp(-a)),
+    "rsqrt": lambda a: 1 / np.sqrt(a),
+}
+_REDUCING = {
+    "sum": np.add,
+    "prod": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+}
+_PLAIN = frozenset(map(np.dtype, "?bhilqBHILQfd"))
+
+
+def is_plain(aval: Any) -> bool:
+    """Complex numbers, narrow floats and random keys have rules of their own, which XLA knows."""
+    return getattr(aval, "dtype", None) in _PLAIN
+
+
+def in_numpy(equation: JaxprEqn) -> Operation | None:
+    """The equation as a function of its operands, or None if it must be left to XLA."""
+    name, params = equation.primitive.name, equation.params
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    results: list[Any] = [variable.aval for variable in equation.outvars]
+    if not (results and all(map(is_plain, operands + results))):
+        return None
+    if name in _ELEMENTWISE:
+        return _ELEMENTWISE[name] if params.get("out_dtype") is None else None
+    for rules in (_arithmetic, _arranging, indexing.in_numpy):
+        if (found := rules(name, params, operands, results[0])) is not None:
+            return found
+    return None
+
+
+def _arithmetic(name: str, params: Any, operands: list[Any], result: Any) -> Operation | None:
+    dtype = result.dtype
+    match name:
+        case "select_n" if not operands[0].shape:
+            return lambda which, *cases: cases[min(max(int(which), 0), len(cases) - 1)]
+        case "select_n":
+            is_binary = operands[0].dtype == bool and len(operands) == 3
+            return (lambda which, no, yes: np.where(which, yes, no)) if is_binary else _choose
+        case "convert_element_type" if operands[0].dtype.kind == "f" and dtype.kind in "iu":
+            return None  # NaN and overflow have no defined result in NumPy
+        case "convert_element_type":
+            return lambda a: a.astype(dtype)
+        case "div" if dtype.kind == "f":
+            return operator.truediv
+        case "div":
+            return lambda a, b: np.where(b == 0, ~dtype.type(0), (a - np.fmod(a, b)) // b)[()]
+        case "rem":
+            return np.fmod if dtype.kind == "f" else lambda a, b: np.where(b, np.fmod(a, b), a)[()]
+        case "pow":
+            return lambda a, b: np.power(a, b, dtype=dtype)
+        case "integer_pow":
+            return lambda a: a ** params["y"]
+        case "shift_right_logical" if dtype.kind == "u":
+            return operator.rshift
+        case "argmax" | "argmin":
+            return lambda a: getattr(a, name)(params["axes"][0]).astype(dtype)
+        case "cumsum":
+            axis = params["axis"]
+            turn = (slice(None),) * axis + (slice(None, None, -1 if params["reverse"] else 1),)
+            return lambda a: np.cumsum(a[turn], axis, dtype)[turn]
+        case "dot_general" if all(operand.dtype == dtype for operand in operands):
+            return _contraction(*params["dimension_numbers"], *operands, result)
+    ufunc = _REDUCING.get(name.removeprefix("reduce_")) if name.startswith("reduce_") else None
+    if ufunc is None or (ufunc.identity is None and result.size and not operands[0].size):
+        return None
+    return functools.partial(ufunc.reduce, axis=tuple(params["axes"]), dtype=dtype)
+
+
+def _choose(which: Any, *cases: Any) -> Any:
+    return np.choose(which, cases, mode="clip")
+
+
+def _contraction(summed: Any, batch: Any, a: Any, b: Any, result: Any) -> Operation:
+    """As a stack of matrix products, which goes to BLAS."""
+    if not batch[0] and max(a.ndim, b.ndim) <= 2 and summed == ((a.ndim - 1,), (0,)):
+        return np.dot
+
+    def as_stack(side: int, aval: Any) -> Operation:
+        free = [i for i in range(aval.ndim) if i not in (*batch[side], *summed[side])]
+        groups = (batch[1], summed[1], free) if side else (batch[0], free, summed[0])
+        order = [i for group in groups for i in group]
+        shape = [math.prod(aval.shape[i] for i in group) for group in groups]
+        return lambda array: array.transpose(order).reshape(shape)
+
+    left, right = as_stack(0, a), as_stack(1, b)
+    return lambda a, b: (left(a) @ right(b)).reshape(result.shape)[()]
+
+
+def _arranging(name: str, params: Any, operands: list[Any], result: Any) -> Operation | None:
+    shape, dtype = result.shape, result.dtype
+    match name:
+        case "broadcast_in_dim":
+            sizes = dict(zip(params["broadcast_dimensions"], operands[0].shape, strict=True))
+            padded = [sizes.get(axis, 1) for axis in range(len(shape))]
+            if operands[0].size == result.size:
+                return lambda a: a.reshape(shape)[()]
+            return lambda a: np.full(shape, a.reshape(padded))
+        case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
+            return lambda a: a.reshape(shape)[()]
+        case "transpose":
+            return lambda a: a.transpose(params["permutation"])
+        case "rev":
+            return lambda a: np.flip(a, params["dimensions"])
+        case "concatenate":
+            return lambda *parts: np.concatenate(parts, params["dimension"])
+        case "stack":
+            return lambda *parts: np.stack(parts, params["axis"])
+        case "unstack":
+            return lambda a: list(np.moveaxis(a, params["axis"], 0))
+        case "split":
+            ends = np.cumsum(params["sizes"])[:-1]
+            return lambda a: np.split(a, ends, params["axis"])
+        case "iota":
+            counts = np.indices(shape, dtype, sparse=True)[params["dimension"]]
+            return lambda: np.full(shape, counts)
+    return None
