@@ -7,6 +7,7 @@ from jmfrtr._entry.multistart import multistart
 from jmfrtr._entry.optimizer import optimizer
 from jmfrtr._entry.pickles import register_first_names as _register_first_names
 from jmfrtr._entry.solver import Solver
+from jmfrtr._entry.sparsity import find_sparsity
 from jmfrtr._entry.uncertainty import inverse_hessian, standard_errors
 from jmfrtr._fitting.curve_fit import curve_fit
 from jmfrtr._fitting.losses import least_squares
@@ -36,6 +37,7 @@ __all__ = [
     "Solver",
     "Status",
     "curve_fit",
+    "find_sparsity",
     "gltr",
     "inverse_hessian",
     "least_squares",

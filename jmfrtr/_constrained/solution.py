@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.minres import minres
@@ -22,6 +23,8 @@ from jmfrtr._problem.objective import frozen, known, trace
 from jmfrtr._result import Result, Status
 from jmfrtr._sensitivity.conjugate_residuals import MAX_PRODUCTS
 from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_point
+from jmfrtr._sparse import indefinite
+from jmfrtr._sparse.sparsity import Sparsity
 
 MAX_ERROR = 1e-3  # of a derivative by MINRES, as a share of it
 
@@ -78,8 +81,9 @@ def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
         x, y = jnp.split(z * units, [n])
         fun, aux = problem.objective(x)
         r = misses(task.constraints(x))
-        # The square moves no solution, and gives every variable a curvature to be scaled by.
-        weighted = y + 0.5 * (height / rows) * (r / rows)
+        # The square moves no solution, and gives every variable a curvature to be scaled by. But it
+        # would add entries to a sparse matrix.
+        weighted = y + 0.5 * (height / rows) * (r / rows) if problem.sparsity is None else y
         return fun + dot(weighted, r).astype(fun.dtype), aux
 
     room = jnp.where(is_active, jnp.inf, jnp.zeros_like(at.multipliers))
@@ -92,23 +96,34 @@ def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
         end.status == int(Status.CONVERGED),
         trace(lagrangian, z),
         Box(*(jnp.concatenate(side) / units for side in sides)),
-        solve_large=_solve_indefinite,
+        solve_large=Partial(_solve_indefinite, problem.sparsity),
     )
     x, y = jnp.split(z * units, [n])
     return Point(x, fun, gradient_with_derivatives(problem.objective, x, at.jac), aux), y
 
 
 def _solve_indefinite(
-    product: LinearMap, _: Any, point: Array, gradient: Array, b: Array, sample: Any = None
+    sparsity: Sparsity | None,
+    product: LinearMap,
+    _: Any,
+    point: Array,
+    gradient: Array,
+    b: Array,
+    sample: Any = None,
 ) -> Array:
     """x with Ax = b, or NaN unless a second solve, for the true residual, hardly changes it."""
     size = nonzero(norm(product(b / nonzero(norm(b)))))
     limit = min(200 * known(b.size), MAX_PRODUCTS)
 
+    factored = None if sparsity is None else indefinite.solver(sparsity, product, b)
+
     def improve(x: Array, _: None) -> tuple[Array, Array]:
-        r = b - product(x)
+        change = jnp.zeros_like(b) if factored is None else factored(b - product(x))
+        r = b - product(x + change)
         tolerance = jnp.minimum(epsilon(b) ** 0.75 * norm(b) / nonzero(norm(r)), 0.1)
-        change = minres(lambda v: product(v) / size, r, tolerance, limit)[0] / size
+        if factored is not None:  # MINRES makes up for entries that the pattern misses
+            r = jnp.where(norm(r) <= epsilon(b) ** 0.5 * norm(b), 0, r)
+        change += minres(lambda v: product(v) / size, r, tolerance, limit)[0] / size
         return x + change, norm(change)
 
     x, changes = jax.lax.scan(improve, jnp.zeros_like(b), length=2)

@@ -6,13 +6,14 @@ while it runs into new bounds. The box is relative to x, so it contains 0, and p
 never lengthens a step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._core.gltr import Request, Solution, Step, gltr
-from jmfrtr._core.lanczos import Krylov, Operator
+from jmfrtr._core.gltr import Request, Solution, Step
+from jmfrtr._core.lanczos import Operator
 from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm, select
 from jmfrtr._problem.bounds import Box
@@ -36,7 +37,7 @@ class _Search(NamedTuple):
 
 class _Walk(NamedTuple):
     at: _Candidate  # the step so far
-    krylov: Krylov
+    last: Solution  # on a face, which lends its buffers
     faces: Array  # of the box, that have been searched
     interior: Array
     nonconvex: Array
@@ -75,9 +76,14 @@ def _projected_search(
 
 
 def box_step(
-    operator: Operator, gradient: Array, box: Box, request: Request, krylov: Krylov
+    operator: Operator,
+    gradient: Array,
+    box: Box,
+    request: Request,
+    last: Solution,
+    on_face: Callable[[Array, Array, Request, Solution], Solution],
 ) -> Solution:
-    """A variable that must not move has both bounds at 0."""
+    """A variable that must not move has both bounds at 0. `on_face` solves for the free ones."""
     downhill = -gradient / nonzero(norm(gradient))
     # M itself is not at hand. Outside GLTR, the M-norm is taken to be this multiple of ‖·‖₂.
     metric = jnp.ones_like(request.radius)
@@ -99,14 +105,14 @@ def box_step(
             wanted=solves,
             new_model=yes,
         )
-        solution = gltr(operator.restricted(free), reduced, within, walk.krylov, no)
+        solution = on_face(free, reduced, within, walk.last)
         target = fixed + jnp.where(solves, solution.step.vector, 0)
         direction = jnp.where(cauchy, downhill * (request.radius / metric), target - walk.at.step)
         search = _projected_search(operator.product, gradient, box, walk.at, direction, walk.going)
         blocked = jnp.any(box.touches(search.found.step) & (search.found.step != walk.at.step))
         return _Walk(
             at=search.found,
-            krylov=solution.krylov,
+            last=solution,
             faces=walk.faces + 1,
             interior=jnp.where(solves, solution.step.interior, walk.interior),
             nonconvex=walk.nonconvex | (solves & solution.step.nonconvex),
@@ -115,11 +121,11 @@ def box_step(
         )
 
     zeros, none = jnp.zeros_like(gradient), jnp.int32(0)
-    start = _Walk(_Candidate(zeros, zeros), krylov, none, yes, no, none, request.wanted)
+    start = _Walk(_Candidate(zeros, zeros), last, none, yes, no, none, request.wanted)
     walk = while_loop(lambda walk: walk.going, next_face, start)
     s = walk.at.step
     slope, curvature = dot(gradient, s), dot(s, walk.at.product)
     # The slight overshoot makes x + s round onto the bound, and not just short of it.
     vector = jnp.where(box.touches(s), s * (1 + 8 * epsilon(s)), s)
     step = Step(vector, metric * norm(s), slope, curvature, walk.interior, walk.nonconvex)
-    return Solution(step, walk.krylov, jnp.zeros_like(slope), walk.products)
+    return walk.last._replace(step=step, products=walk.products)

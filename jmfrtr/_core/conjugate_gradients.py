@@ -29,7 +29,11 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Operator, start: Iterate, radius: float, tolerance: Array | float, max_products: int
+    operator: Operator,
+    start: Iterate,
+    radius: float,
+    tolerance: Array | float,
+    max_products: Array | int,
 ) -> Iterate:
     """Stop short of a step that would leave the radius, or whose curvature is not positive."""
 

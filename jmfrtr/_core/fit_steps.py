@@ -8,7 +8,7 @@ from jax import Array, lax
 from jmfrtr._core.gltr import Request, Solution, Step, solve_in_space
 from jmfrtr._core.state import State
 from jmfrtr._plumbing.loops import over_lanes, while_loop
-from jmfrtr._plumbing.vectors import dot, epsilon, matmul, norm, select
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, matmul, norm, select
 from jmfrtr._problem.models import residual_bending
 from jmfrtr._problem.problem import Problem
 
@@ -24,9 +24,13 @@ def improve(
     method, step, evaluations = problem.method, solution.step, jnp.int32(0)
     if method.geodesic and problem.residuals is not None:
         bends = request.wanted & ~step.interior
+
+        def solve(right: Array) -> Array:
+            return matmul(solve_in_space(solution, right), solution.krylov.basis)
+
         step = lax.cond(
             over_lanes(bends),
-            lambda: select(bends, _bent(problem, state, solution), solution.step),
+            lambda: select(bends, bent(problem, state, solution.step, solve), solution.step),
             lambda: solution.step,
         )
     # Chord steps pay where a Jacobian costs many gradients, and the run goes on to full precision.
@@ -47,18 +51,17 @@ def _corrected(state: State, step: Step, correction: Array) -> Step:
     )
 
 
-def _bent(problem: Problem, state: State, solution: Solution) -> Step:
+def bent(problem: Problem, state: State, v: Step, solve: LinearMap) -> Step:
     """Transtrum and Sethna's geodesic acceleration, for a step v that the radius limits.
 
     The acceleration a = -(B + λI)⁻¹Jᵀr_vv cancels what it can of the residuals' second derivative
     along v, and the step becomes v + a/2.
     """
     assert problem.residuals is not None
-    v, scale = solution.step, state.scale
+    scale = state.scale
     bending = scale * residual_bending(problem.residuals, state.point.x, scale * v.vector)
-    a = solve_in_space(solution, -bending)
-    bent = _corrected(state, v, 0.5 * matmul(a, solution.krylov.basis))
-    return select(norm(a) <= MOST_BEND * v.norm, bent, v)
+    a = solve(-bending)
+    return select(norm(a) <= MOST_BEND * v.norm, _corrected(state, v, 0.5 * a), v)
 
 
 class _Chord(NamedTuple):

@@ -3,7 +3,7 @@
 Lengths are in units of the radius, so the size b = ‖g‖/Δ of the gradient is a curvature.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +31,7 @@ class Request(NamedTuple):
     is_exact: bool  # whether the tolerance must hold for the true multiplier
     wanted: Array  # if not, no work is done
     new_model: Array  # if not, the last Krylov space is used again, without any product
+    budget: Array | None = None  # of products, if it is known only as the run goes
 
 
 class Step(NamedTuple):
@@ -70,6 +71,7 @@ class Solution(NamedTuple):
     krylov: Krylov
     multiplier: Array  # λ ≥ 0 with (B + λM)s = -g
     products: Array
+    factoring: Any = None  # if the problem is sparse
 
 
 def gltr(
@@ -91,7 +93,8 @@ def gltr(
     def grow_and_solve(process: Lanczos, least_rows: Array | int) -> tuple[Lanczos, Search]:
         def wants_more(rows: Array, elimination: Elimination, residuals: Array) -> Array:
             fits = jnp.sum(elimination.solutions**2, 0) <= reach(elimination)[0] ** 2
-            return jnp.any(fits & (residuals > request.tolerance * b)) | (rows < least_rows)
+            wants = jnp.any(fits & (residuals > request.tolerance * b)) | (rows < least_rows)
+            return wants if request.budget is None else wants & (rows < request.budget)
 
         process = lanczos.grow(operator, process, shifts, b, wants_more)
         within = b / reach(process.elimination)[0]
@@ -166,7 +169,8 @@ def _beyond_the_basis(
         going=going,
     )
     scaled = operator._replace(product=lambda v: operator.product(v) * (radius / size))
-    end = conjugate_gradients(scaled, start, 1.0, request.tolerance, request.max_products)
+    most = request.max_products if request.budget is None else request.budget
+    end = conjugate_gradients(scaled, start, 1.0, request.tolerance, most)
 
     room = jnp.maximum(1 - end.step_squared, 0)
     t = room / nonzero(end.overlap + jnp.sqrt(end.overlap**2 + end.direction_squared * room))

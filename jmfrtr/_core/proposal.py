@@ -7,7 +7,8 @@ from jax import Array
 
 from jmfrtr._core import fit_steps, runaway, stopping, units
 from jmfrtr._core.box_step import box_step
-from jmfrtr._core.gltr import Request, Step, gltr
+from jmfrtr._core.factored_step import after_factored, cheaper_step, has_factors, with_entries
+from jmfrtr._core.gltr import Request, Solution, Step
 from jmfrtr._core.lanczos import Operator
 from jmfrtr._core.state import Region, Stage, State, last_that_holds
 from jmfrtr._core.trial import Trial, Verdict
@@ -35,6 +36,8 @@ def propose(problem: Problem, state: State, model: Model, trial: Trial, verdict:
     method, wanted = problem.method, state.is_in(Stage.TRIAL)
     if method.relative_scale:
         state = units.follow_the_fit(problem, state, model, wanted & verdict.new_model)
+    if problem.sparsity is not None:
+        state = with_entries(problem, state, model, wanted & has_factors(state))
     error = stopping.backward_error(problem, state)
     state = _shorten_at_floor(problem, state, error)
     request = Request(
@@ -49,13 +52,16 @@ def propose(problem: Problem, state: State, model: Model, trial: Trial, verdict:
     )
     (x, _, jac, _), operator = state.point, scaled_operator(problem, state, model)
     gradient, evaluations = state.scale * problem.projected(x, jac), jnp.int32(0)
+    solve = functools.partial(cheaper_step, problem, state, model, operator)
+    last = Solution(state.step, state.krylov, jnp.zeros_like(error), evaluations, state.factoring)
     if problem.box is None:
-        solution = gltr(operator, gradient, request, state.krylov, state.step.nonconvex)
-        step, evaluations = fit_steps.improve(problem, state, request, solution)
+        solution = solve(None, gradient, request, last)
+        by_lanczos = request._replace(wanted=wanted & ~has_factors(state))
+        step, evaluations = fit_steps.improve(problem, state, by_lanczos, solution)
     else:
         held = problem.held(x, jac)
         box = Box(*(jnp.where(held, 0, (bound - x) / state.scale) for bound in problem.box))
-        solution = box_step(operator, gradient, box, request, state.krylov)
+        solution = box_step(operator, gradient, box, request, last, solve)
         step = solution.step
     step = step._replace(vector=state.scale * step.vector)
 
@@ -64,6 +70,9 @@ def propose(problem: Problem, state: State, model: Model, trial: Trial, verdict:
     predicted = jnp.where(credited, -step.slope, step.decrease)
     if problem.box is None:
         step = _extrapolate(problem, state, trial, verdict, step)
+    if problem.sparsity is not None:
+        region = after_factored(problem, state, step)
+        state = state._replace(region=select(wanted & has_factors(state), region, state.region))
     stage = stopping.test_step(problem, state, step, error, ~verdict.new_model)
     is_stiff = (stage == int(Stage.TRIAL)) & units.is_check_due(problem, state, step)
     return state._replace(
@@ -73,6 +82,7 @@ def propose(problem: Problem, state: State, model: Model, trial: Trial, verdict:
         krylov=solution.krylov,
         nfev=state.nfev + evaluations,
         nhev=state.nhev + solution.products,
+        factoring=solution.factoring,
     )
 
 

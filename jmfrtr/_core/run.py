@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._core.check import check
+from jmfrtr._core.factored_step import first_factoring
 from jmfrtr._core.filter import empty_filter
 from jmfrtr._core.gltr import no_step
 from jmfrtr._core.iteration import iterate, trial_point
@@ -64,6 +65,7 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> State:
         nfev=none,
         nhev=none,
         info=blank_info(fun, zero) if watched else None,
+        factoring=first_factoring(problem, x),
     )
     return vary(state, problem.axes)
 

@@ -26,6 +26,7 @@ WILD = 4  # a trial that rises this many times the predicted fall says little ab
 MOST_STRETCH = 3.0  # of a pair by the cubic, and of H after negative curvature
 PATIENCE = 4  # iterations in which the gradient must halve; that of BFGS does not fall steadily
 FIRST_LOOK = 3  # steps, after which a quadratic f is left to Newton's method, which needs one step
+FACTORIZATIONS = 2  # whose cost the stage may take, if the problem is sparse
 QUADRATIC = 1e-5  # the error of the trapezoid rule, as a share of the fall in f
 
 
@@ -154,6 +155,8 @@ def _next_stage(problem: Problem, walk: Walk, grad_norm: Array, helps: Array) ->
     is_quadratic = walk.mismatch < QUADRATIC * fall + resolution(walk.first_value, fall)
     gives_up = ~helps | (is_quadratic & (walk.nfev == 1 + FIRST_LOOK))
     gives_up |= walk.idle >= PATIENCE * walk.memory.span
+    if problem.sparsity is not None:
+        gives_up |= walk.nfev > FACTORIZATIONS * problem.factor_cost
     if problem.gtol is None:  # the default stop can judge only Newton's steps
         gives_up |= grad_norm <= epsilon(fall) ** 0.25 * walk.first_gradient
         return last_that_holds(Stage.SECANT, (gives_up, Stage.MODEL))

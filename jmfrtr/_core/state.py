@@ -78,6 +78,7 @@ class State(NamedTuple):
     nfev: Array
     nhev: Array
     info: Info | None  # about the last iteration, if anyone watches
+    factoring: Any = None  # if the problem is sparse
 
     def is_in(self, first: Stage, *others: Stage) -> Array:
         found = self.status == int(first)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._core import runaway
+from jmfrtr._core.factored_step import has_factors
 from jmfrtr._core.gltr import Step
 from jmfrtr._core.state import Stage, State, last_that_holds
 from jmfrtr._core.trial import Trial, Verdict
@@ -25,7 +26,10 @@ def test_point(
     is_valid = trial.finite & jnp.isfinite(new.progress.widest) & problem.is_valid()
     gtol = 0 if problem.gtol is None else problem.gtol
     # With bounds, a smaller radius changes which of them the step meets, so it needs products.
-    has_model = verdict.new_model | (old.is_in(Stage.TRIAL) & (problem.box is None))
+    # And a factored step leaves no Krylov space.
+    has_model = verdict.new_model | (
+        old.is_in(Stage.TRIAL) & (problem.box is None) & ~has_factors(old)
+    )
     status = last_that_holds(
         Stage.MODEL,
         (has_model, Stage.TRIAL),

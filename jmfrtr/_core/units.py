@@ -27,7 +27,10 @@ FIRST_RADIUS_IN_FITS = 0.25
 
 
 def first_units(problem: Problem, x: Array) -> Units | None:
-    if not (problem.method.rescale and problem.precondition is None and 1 < x.size <= MAX_SIZE):
+    is_affordable = x.size <= MAX_SIZE or problem.sparsity is not None
+    if not (
+        problem.method.rescale and problem.precondition is None and x.size > 1 and is_affordable
+    ):
         return None
     checked_at = jnp.int32(-1)
     if problem.radius is None and not problem.method.relative_scale:

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from jmfrtr import _checks as checks
 from jmfrtr._core.batches import as_runner, solve_with_schedule
 from jmfrtr._entry.schemes import scheme_of
-from jmfrtr._method import CAUTIOUS, TUNED, Method
+from jmfrtr._entry.sparsity import with_sparsity
+from jmfrtr._method import CAUTIOUS, MONOTONE, TUNED, Method
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import Info, Result, with_others
 from jmfrtr._sensitivity.implicit import without_derivatives
+from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import split_variables
@@ -39,6 +41,7 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     ctol: ArrayLike | None = None,
+    sparsity: Sparsity | str | None = "auto",
     history: int = 0,
     callback: Callable[[Any, Info], Any] | None = None,
     progress: bool = False,
@@ -67,6 +70,8 @@ def minimize(
             vector, SciPy's pair for each variable. `f` is never evaluated outside them.
         constraints: A `Constraint` or a sequence of them. SciPy's forms are taken too.
         ctol: The largest violation that counts as feasible. None is the working precision.
+        sparsity: "auto" looks for structure in a large problem, and factorizes where that pays.
+            None takes only products. Or pass what `find_sparsity` returns.
         history: How many iterations, the first ones, to record in `Result.history`.
         callback: `(x, info) -> bool or None`, traced into the loop after each iteration. True
             stops the run.
@@ -91,11 +96,12 @@ def minimize(
         bounds=bounds,
         constraints=constraints,
         ctol=ctol,
+        sparsity=sparsity,
         history=history,
         callback=callback,
         progress=progress,
     )
-    return _call(f, x0, args, options, residuals=False)
+    return _call(f, x0, args, options, residuals=False, if_sparse=method)
 
 
 def least_squares(residuals: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
@@ -106,14 +112,20 @@ def least_squares(residuals: Callable[..., Any], x0: Any, args: Any = (), **opti
     """
     checks.function("residuals", residuals)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(split_variables(x0)[0]))
-    options.setdefault("method", CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED)
-    return _call(residuals, x0, args, checked_options(**options), residuals=True)
+    default = CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED
+    checked = checked_options(**{"method": default} | options)
+    if_sparse = checked.method if "method" in options else MONOTONE
+    return _call(residuals, x0, args, checked, residuals=True, if_sparse=if_sparse)
 
 
-def _call(f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals: bool) -> Result:
+def _call(
+    f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals: bool, if_sparse: Method
+) -> Result:
     numbers, others = split_variables(x0)
     options = with_bounds_for(numbers, options)
     f, options = trace_functions(f, numbers, others, as_args(args), options, residuals=residuals)
+    options = with_sparsity(f, numbers, options, residuals)
+    options = options if options.sparsity is None else options._replace(method=if_sparse)
     return with_others(compiled(_solve, f, numbers, options, residuals), others)
 
 

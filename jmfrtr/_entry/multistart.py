@@ -13,6 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstr
 from jmfrtr import _checks as checks
 from jmfrtr._core.batches import as_runner, run_batch
 from jmfrtr._entry.schemes import scheme_of
+from jmfrtr._entry.sparsity import with_sparsity
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._plumbing.vectors import epsilon
 from jmfrtr._problem.functions import trace_functions
@@ -101,14 +102,15 @@ def _traced(
     leaves, structure = jax.tree.flatten(starts)
     rows = jax.eval_shape(_first_rows, leaves)
     if mesh is None:
-        return trace_functions(
-            f, jax.tree.unflatten(structure, rows), others, args, options, beside=starts
-        )
+        x = jax.tree.unflatten(structure, rows)
+        program, options = trace_functions(f, x, others, args, options, beside=starts)
+        return program, with_sparsity(program, x, options)
     axes = frozenset(mesh.axis_names)
 
     def on_device() -> tuple[Program, Options]:
         x = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in rows])
-        return trace_functions(f, x, others, args, options, axes=axes)
+        program, traced = trace_functions(f, x, others, args, options, axes=axes)
+        return program, with_sparsity(program, x, traced)
 
     manual = mesh.abstract_mesh.update_axis_types(dict.fromkeys(axes, AxisType.Manual))
     return under_manual_axes(manual, on_device)

@@ -18,7 +18,7 @@ from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import epsilon, norm, select
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
+from jmfrtr._problem.options import Options, stepping_options, with_bounds_for
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import blank_info
 from jmfrtr._sensitivity.implicit import refusing_derivatives
@@ -58,8 +58,7 @@ def optimizer(
     import optax  # here, because it takes longer to import than all of jmfrtr
 
     checks.function("value_fn", value_fn, optional=True)
-    refuse_constraints("optimizer", options)
-    checked = checked_options(**{"maxiter": MAX_TRIALS} | options)
+    checked = stepping_options("optimizer", {"maxiter": MAX_TRIALS} | options)
     for name in _LOOP_OPTIONS:
         if getattr(checked, name):
             raise TypeError(f"`optimizer` has no loop for `{name}`. Read `state.info` in your own.")

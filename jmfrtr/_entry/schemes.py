@@ -34,5 +34,6 @@ def scheme_of(
     if options.constraints is None:
         return Scheme(problem, partial(solve, problem), result)
     task = make_task(problem, options)
-    solve_task = partial((interior if task.is_dense else augmented).solve, task)
+    factorizes = task.is_dense or problem.sparsity is not None
+    solve_task = partial((interior if factorizes else augmented).solve, task)
     return Scheme(problem, solve_task, partial(solution.as_result, task), known(task.layout.size))

@@ -17,7 +17,7 @@ from jmfrtr._plumbing.loops import vary
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import select
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, checked_options, refuse_constraints, with_bounds_for
+from jmfrtr._problem.options import Options, stepping_options, with_bounds_for
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import RUNNING, Info, Result, with_others
@@ -46,8 +46,7 @@ class Solver:
 
     def __init__(self, f: Callable[..., Any], **options: Any) -> None:
         checks.function("f", f)
-        refuse_constraints("Solver", options)
-        self._f, self._options = f, checked_options(**options)
+        self._f, self._options = f, stepping_options("Solver", options)
         self._bar = iteration_bar() if self._options.progress else None
 
     def init(self, x0: Any, *args: Any) -> SolverState:

@@ -10,17 +10,20 @@ from jax import Array, lax
 from jmfrtr import _checks as checks
 from jmfrtr._constrained.tangents import within_constraints
 from jmfrtr._constrained.task import make_task
+from jmfrtr._entry.sparsity import with_sparsity
 from jmfrtr._plumbing.vectors import largest, matmul, typical_size
 from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, with_bounds_for
 from jmfrtr._problem.problem import make_problem
+from jmfrtr._sparse.definite import inverse_diagonal
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, join_variables, split_variables
 
 MAX_DENSE_SIZE = 10_000
+ALWAYS_DENSE = 2000  # variables; up to here, looking for structure would take longer than it saves
 
 
 def inverse_hessian(
@@ -40,6 +43,7 @@ def inverse_hessian(
         [4. 9.]
     """
     f, numbers, _, options = traced_likelihood(f, x, args, bounds, constraints)
+    check_dense_size(numbers)
     return compiled(_inverse_hessian, f, numbers, options)
 
 
@@ -48,6 +52,8 @@ def standard_errors(
 ) -> Any:
     """The square roots of the diagonal of `inverse_hessian`, shaped like `x`.
 
+    Those of a large sparse problem without constraints come from its factors, with no inverse.
+
     Example:
         >>> def f(x):
         ...     return 0.5 * jnp.sum((x / jnp.array([2.0, 3.0])) ** 2)
@@ -55,6 +61,10 @@ def standard_errors(
         [2. 3.]
     """
     f, numbers, others, options = traced_likelihood(f, x, args, bounds, constraints)
+    if options.constraints is None and Layout(numbers).size > ALWAYS_DENSE:
+        options = with_sparsity(f, numbers, options._replace(sparsity="auto"))
+    if options.sparsity is None:
+        check_dense_size(numbers)
     return join_variables(compiled(_standard_errors, f, numbers, options), others)
 
 
@@ -70,11 +80,6 @@ def traced_likelihood(
     checks.function("f", f)
     numbers, others = split_variables(x, "x")
     layout = Layout(numbers)
-    if layout.size > MAX_DENSE_SIZE:
-        raise ValueError(
-            f"`x` has {layout.size} variables, and the limit for a dense inverse Hessian is "
-            f"{MAX_DENSE_SIZE}. Pass a function of just the parameters of interest."
-        )
     if any(layout.is_complex):
         raise TypeError("`x` has a complex leaf. Write f in its real and imaginary parts.")
     options = Options(bounds=bounds, constraints=checked_constraints(constraints))
@@ -83,14 +88,29 @@ def traced_likelihood(
     return f, numbers, others, options
 
 
+def check_dense_size(numbers: Any) -> None:
+    if (size := Layout(numbers).size) > MAX_DENSE_SIZE:
+        raise ValueError(
+            f"`x` has {size} variables, and the limit for a dense inverse Hessian is "
+            f"{MAX_DENSE_SIZE}. Pass a function of just the parameters of interest."
+        )
+
+
 @keeping_shardings
 def _standard_errors(f: Callable[..., Any], numbers: Any, options: Options) -> Any:
-    return Layout(numbers).unflatten(diagonal_roots(_inverse(f, numbers, options)))
+    if options.sparsity is None:
+        return Layout(numbers).unflatten(deviations(jnp.diagonal(_inverse(f, numbers, options))))
+    problem = make_problem(f, numbers, options)
+    x = problem.layout.flatten(numbers)
+    model = problem.regular_model(typical_size(largest(x)), x)
+    matrix = problem.formed(model, (~problem.held(x, model.gradient)).astype(x.dtype))
+    variances = inverse_diagonal(options.sparsity, matrix)
+    is_valid = jnp.isfinite(model.value) & problem.is_valid()
+    return problem.layout.unflatten(deviations(jnp.where(is_valid, variances, jnp.nan)))
 
 
-def diagonal_roots(covariance: Array) -> Array:
+def deviations(variances: Array) -> Array:
     """With a derivative of zero, not NaN, where a variance is zero."""
-    variances = jnp.diagonal(covariance)
     return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jmfrtr import _checks as checks
 from jmfrtr._entry.minimize import least_squares
 from jmfrtr._entry.multistart import best_run
-from jmfrtr._entry.uncertainty import diagonal_roots
+from jmfrtr._entry.uncertainty import deviations
 from jmfrtr._fitting import losses, parameters
 from jmfrtr._fitting.arrays import is_concrete
 from jmfrtr._fitting.covariance import invert, invert_within, jacobian_columns
@@ -302,6 +302,6 @@ def _uncertainty(
     covariance = jnp.where(is_free[:, None] & is_free[None], covariance, 0)
     notes = jnp.where(is_on_bound, ON_BOUND, FREE)
     notes = jnp.where(is_free, jnp.where(is_open & has_ended, UNDETERMINED, notes), FIXED)
-    errors = layout.unflatten(diagonal_roots(covariance))
+    errors = layout.unflatten(deviations(jnp.diagonal(covariance)))
     culprit = jnp.where(status == int(Status.NONFINITE), bad_point.astype(jnp.int32), runaway)
     return errors, covariance, chi2, dof, notes.astype(jnp.int8), culprit

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jmfrtr._constrained.evaluation import coupled_model, finite
 from jmfrtr._constrained.task import make_task
 from jmfrtr._entry.minimize import minimize
-from jmfrtr._entry.uncertainty import traced_likelihood
+from jmfrtr._entry.uncertainty import check_dense_size, traced_likelihood
 from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, typical_size
@@ -68,6 +68,7 @@ def profile_intervals(
         raise ValueError(f"`sigmas` must be one positive and finite number; got {sigmas!r}.")
     axes = varying_axes(sigmas)
     f, numbers, others, options = traced_likelihood(f, x, args, bounds, constraints, axes)
+    check_dense_size(numbers)
     lower, upper = compiled(_intervals, f, numbers, options, jnp.asarray(sigmas, float))
     return join_variables(lower, others), join_variables(upper, others)
 

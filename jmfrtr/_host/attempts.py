@@ -16,7 +16,7 @@ from jmfrtr._plumbing.replay import AnyJaxpr
 
 # In the units of `plans.py`. Compiling a solve takes about three million.
 LONGEST_RUN = 1.5e6
-ALL_RUNS = 5e5  # of one program, after which the next call compiles it
+ALL_RUNS = 3e5  # of one program, after which the next call compiles it
 TO_CALL = 1000
 
 SETTINGS = ("auto", "always", "never")
@@ -77,6 +77,8 @@ class Attempts:
         except Unsuited:
             self._work, self._plans = math.inf, {}
             return None
+        for output in run.outputs:
+            output()
         self._work += run.work + TO_CALL
         device = next((a.device for a in arrays if getattr(a, "committed", False)), None)
         results = jax.device_put(list(map(_typed, results, jaxpr.out_avals)), device)

@@ -20,12 +20,12 @@ def in_numpy(name: str, params: Any, operands: list[Any], result: Any) -> Operat
             return lambda a, *starts: a[_window(a.shape, starts, result.shape)]
         case "dynamic_update_slice":
             return lambda a, part, *starts: _updated(a, _window(a.shape, starts, part.shape), part)
-        case "pad" if all(min(amounts) >= 0 for amounts in params["padding_config"]):
-            sides = zip(params["padding_config"], result.shape, strict=True)
-            inner = tuple(slice(low, size - high, gap + 1) for (low, high, gap), size in sides)
-            return lambda a, value: _updated(np.full(result.shape, value), inner, a)
+        case "pad":
+            return _pad(params["padding_config"], result.shape)
         case "gather" if result.size and operands[0].ndim:
             return _gather(params, operands[0].shape, result)
+        case "scatter" if params["update_jaxpr"] is not None:  # it applies a function
+            return None
         case "scatter" | "scatter-add" if operands[2].size and result.size and result.ndim:
             return _scatter(name, params, result.shape, operands[2].shape)
     return None
@@ -42,6 +42,16 @@ def _updated(array: Any, where: Any, part: Any) -> Any:
     copy = np.array(array)
     copy[where] = part
     return copy[()]
+
+
+def _pad(amounts: Any, shape: Any) -> Operation:
+    """A negative amount cuts entries off."""
+    whole, inner, kept = [], [], []
+    for (low, high, gap), size in zip(amounts, shape, strict=True):
+        whole.append(size - min(low, 0) - min(high, 0))
+        inner.append(slice(max(low, 0), whole[-1] - max(high, 0), gap + 1))
+        kept.append(slice(-min(low, 0), size - min(low, 0)))
+    return lambda a, value: _updated(np.full(whole, value), tuple(inner), a)[tuple(kept)]
 
 
 def _places(
@@ -85,8 +95,8 @@ def _gather(params: Any, shape: Any, result: Any) -> Operation:
     return gather
 
 
-def _scatter(name: str, params: Any, shape: Any, scattered: Any) -> Operation:
-    """The updates go to the places that the like gather would read."""
+def scattered_places(params: Any, shape: Any, scattered: Any) -> Operation:
+    """From the starts, the flat place of each update, as the like gather would read it, or -1."""
     given = params["dimension_numbers"]
     numbers = lax.GatherDimensionNumbers(
         given.update_window_dims,
@@ -100,11 +110,19 @@ def _scatter(name: str, params: Any, shape: Any, scattered: Any) -> Operation:
     sizes = [1 if axis in dropped else next(window) for axis in range(len(shape))]
     places = _places(numbers, shape, sizes, scattered)
 
-    def scatter(array: Any, starts: Any, updates: Any) -> Any:
+    def flat_places(starts: Any) -> Any:
         indices, fits = places(starts)
         flat = np.full(scattered, np.ravel_multi_index(indices, shape))
-        if params["mode"] != lax.GatherScatterMode.CLIP:
-            flat = np.where(fits, flat, array.size)
+        return flat if params["mode"] == lax.GatherScatterMode.CLIP else np.where(fits, flat, -1)
+
+    return flat_places
+
+
+def _scatter(name: str, params: Any, shape: Any, scattered: Any) -> Operation:
+    places = scattered_places(params, shape, scattered)
+
+    def scatter(array: Any, starts: Any, updates: Any) -> Any:
+        flat = places(starts)
         extended = np.append(array, array.dtype.type(0))  # its last entry takes what is dropped
         (np.put if name == "scatter" else np.add.at)(extended, flat.ravel(), updates.ravel())
         return extended[:-1].reshape(shape)

@@ -59,7 +59,7 @@ def in_numpy(equation: JaxprEqn) -> Operation | None:
         return None
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name] if params.get("out_dtype") is None else None
-    for rules in (_arithmetic, _arranging, indexing.in_numpy):
+    for rules in (_arithmetic, arranging, indexing.in_numpy):
         if (found := rules(name, params, operands, results[0])) is not None:
             return found
     return None
@@ -123,7 +123,7 @@ def _contraction(summed: Any, batch: Any, a: Any, b: Any, result: Any) -> Operat
     return lambda a, b: (left(a) @ right(b)).reshape(result.shape)[()]
 
 
-def _arranging(name: str, params: Any, operands: list[Any], result: Any) -> Operation | None:
+def arranging(name: str, params: Any, operands: list[Any], result: Any) -> Operation | None:
     shape, dtype = result.shape, result.dtype
     match name:
         case "broadcast_in_dim":

@@ -23,6 +23,7 @@ from jmfrtr._plumbing.replay import AnyJaxpr, as_function, scan_counts, unpacked
 ENTRIES_IN_A_CALL = 500
 MULTIPLICATIONS_IN_A_CALL = 5000
 TO_DISPATCH, TO_COMPILE = 40, 25_000  # one operation, by XLA
+LONGEST_EVALUATION = 4e6
 _SLOW = {"gather": 20, "scatter": 30, "scatter-add": 30, "pow": 5, "sin": 5, "cos": 5, "tanh": 3}
 
 # The parameter that holds the jaxpr.
@@ -136,6 +137,27 @@ def as_numpy(value: Any, dtype: Any = None) -> Any:
     return np.asarray(value, dtype)[()]
 
 
+def evaluate(jaxpr: AnyJaxpr, points: list[list[Any]]) -> list[Sequence[Any]]:
+    """The results for each list of operands, with no print or log. It may raise `Unsuited`."""
+    plan, run = Plan(jaxpr, {}), Run(LONGEST_EVALUATION)
+    dtypes = [aval.dtype for aval in jaxpr.in_avals]
+    with jax.ensure_compile_time_eval():
+        return [run.execute(plan, list(map(as_numpy, point, dtypes))) for point in points]
+
+
+def inner_call(equation: JaxprEqn, operands: list[Any]) -> tuple[AnyJaxpr, list[Any]] | None:
+    """If the equation only calls a jaxpr: that, or None for the identity, and its operands."""
+    name, params = equation.primitive.name, equation.params
+    if name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        constants = operands[first : first + lengths.solve]
+        return params["jaxprs"].solve, constants + operands[sum(lengths) :]
+    if name in _CALLS:
+        return params[_CALLS[name]], operands
+    return (None, operands) if name in _IDENTITIES else None
+
+
 def _inline(jaxpr: AnyJaxpr, operands: list[int], values: list[Any], lines: list[_Line]) -> Any:
     """Add the jaxpr's lines. Each value is known by its position in `values`."""
     body, constants = unpacked(jaxpr)
@@ -151,20 +173,9 @@ def _inline(jaxpr: AnyJaxpr, operands: list[int], values: list[Any], lines: list
     for variable, constant in zip(body.constvars, constants, strict=True):
         known[variable] = new(as_numpy(constant, getattr(variable.aval, "dtype", None)))
     for equation in body.eqns:
-        name, params, reads = (
-            equation.primitive.name,
-            equation.params,
-            [*map(read, equation.invars)],
-        )
-        if name in _IDENTITIES:
-            writes = reads
-        elif name in _CALLS:
-            writes = _inline(params[_CALLS[name]], reads, values, lines)
-        elif name == "custom_linear_solve":
-            lengths = params["const_lengths"]
-            first = lengths.matvec + lengths.vecmat
-            reads = reads[first : first + lengths.solve] + reads[sum(lengths) :]
-            writes = _inline(params["jaxprs"].solve, reads, values, lines)
+        reads = list(map(read, equation.invars))
+        if (call := inner_call(equation, reads)) is not None:
+            writes = call[1] if call[0] is None else _inline(*call, values, lines)
         else:
             writes = [new() for _ in equation.outvars]
             lines.append(_Line(equation, body, reads, writes))

@@ -42,12 +42,9 @@ class Run:
         token = _CURRENT.set(self)
         try:
             with np.errstate(all="ignore"):
-                results = plan(*operands)
+                return plan(*operands)
         finally:
             _CURRENT.reset(token)
-        for output in self.outputs:
-            output()
-        return results
 
 
 _CURRENT: contextvars.ContextVar[Run] = contextvars.ContextVar("run")

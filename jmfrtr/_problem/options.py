@@ -9,6 +9,7 @@ from jmfrtr._method import TUNED, Method
 from jmfrtr._problem.bounds import checked_bounds
 from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.models import NAMED_MODES
+from jmfrtr._sparse.sparsity import Sparsity
 
 
 class Options(NamedTuple):
@@ -25,6 +26,7 @@ class Options(NamedTuple):
     progress: bool = False
     constraints: Any = None
     ctol: Any = None
+    sparsity: Any = None
 
 
 def checked_options(**given: Any) -> Options:
@@ -32,7 +34,7 @@ def checked_options(**given: Any) -> Options:
         close = difflib.get_close_matches(name, Options._fields, n=1)
         hint = f"Did you mean `{close[0]}`?" if close else f"The options are {Options._fields}."
         raise TypeError(f"There is no option `{name}`. {hint}")
-    options = Options(**given)
+    options = Options(**{"sparsity": "auto"} | given)
     if not isinstance(options.method, Method):
         raise TypeError(
             "`method` must be a jmfrtr.Method, such as jmfrtr.TUNED or jmfrtr.MFRTR; "
@@ -44,6 +46,15 @@ def checked_options(**given: Any) -> Options:
             f"`hessian` must be 'auto', one of {NAMED_MODES}, or a function (x, v, *args) -> Bv; "
             f"got {hessian!r}."
         )
+    sparsity = options.sparsity
+    if not (
+        isinstance(sparsity, Sparsity | None) or (isinstance(sparsity, str) and sparsity == "auto")
+    ):
+        raise TypeError(
+            f"`sparsity` must be 'auto', None, or what `find_sparsity` returns; got {sparsity!r}."
+        )
+    if isinstance(sparsity, Sparsity) and options.preconditioner is not None:
+        raise ValueError("Pass `sparsity` or `preconditioner`, and not both.")
     checks.flag("has_aux", options.has_aux)
     checks.flag("progress", options.progress)
     checks.count("history", options.history, least=0)
@@ -61,12 +72,16 @@ def checked_options(**given: Any) -> Options:
     )
 
 
-def refuse_constraints(name: str, given: dict[str, Any]) -> None:
-    if checked_constraints(given.get("constraints")) is not None:
-        raise TypeError(
-            f"`{name}` does not take `constraints`. Use `minimize`, `least_squares`, "
-            "`multistart` or `curve_fit`, which do."
-        )
+def stepping_options(name: str, given: dict[str, Any]) -> Options:
+    """Those of a solver whose state is stored, and has no room for multipliers or factors."""
+    options = checked_options(**{"sparsity": None} | given)
+    for option in ("constraints", "sparsity"):
+        if getattr(options, option) is not None:
+            raise TypeError(
+                f"`{name}` does not take `{option}`. Use `minimize`, `least_squares`, "
+                "`multistart` or `curve_fit`, which do."
+            )
+    return options
 
 
 def with_bounds_for(numbers: Any, options: Options, *, batched: bool = False) -> Options:

@@ -22,11 +22,14 @@ from jmfrtr._problem.options import Options
 from jmfrtr._problem.singularities import guarded, has_singular_terms
 from jmfrtr._problem.slopes import Scaling, dropping, exact
 from jmfrtr._result import MODES, Info
+from jmfrtr._sparse.sparsity import JACOBIAN, Formed, Sparsity, formed
 from jmfrtr._tracing.variables import Layout
 
 # A step makes about as many products as there are parameters, each dearer than a column of J.
 MAX_FORMED = 32
 MAX_JACOBIAN = 2**25  # entries
+PRODUCT_TIME = 0.5  # ns, for each operation in f
+VECTOR_WORK = 10  # operations for each variable, in the step of Lanczos around a product
 
 
 class Problem(NamedTuple):
@@ -40,6 +43,7 @@ class Problem(NamedTuple):
     residuals: Traced | None  # of a Gauss-Newton model, if they have second derivatives
     forms_jacobian: bool
     precondition: Traced | None  # (x, v) ↦ M⁻¹v
+    sparsity: Sparsity | None
     box: Box | None
     method: Method
     gtol: Array | None
@@ -52,6 +56,19 @@ class Problem(NamedTuple):
     @property
     def mode_index(self) -> Array:
         return jnp.int32(MODES.index(self.mode))
+
+    @property
+    def factor_cost(self) -> int:
+        """The products that take as long as a step by the sparse factorization."""
+        assert self.sparsity is not None
+        product = PRODUCT_TIME * (self.objective.work + VECTOR_WORK * self.layout.size)
+        return self.sparsity.colours + int(self.sparsity.nanoseconds / product) + 4
+
+    def formed(self, model: Model, scale: Array) -> Formed:
+        """The sparse matrix of a model."""
+        assert self.sparsity is not None
+        is_jacobian = self.sparsity.matrix == JACOBIAN
+        return formed(self.sparsity, (is_jacobian and model.push) or model.product, scale)
 
     def fast_model(self, typical_size: Array, x: Array) -> Model:
         """The model, with its products made ready for many uses."""
@@ -178,6 +195,7 @@ def make_problem(
         residuals=with_slopes(exact, dropping) if is_curved else None,
         forms_jacobian=residuals and _is_worth_forming(function, x),
         precondition=flat_map("preconditioner"),
+        sparsity=options.sparsity,
         box=box,
         method=options.method,
         gtol=gtol,

@@ -61,10 +61,11 @@ class HostFunction:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self._slopes(x).slope
 
-    def jacobian_error(self, x: np.ndarray) -> np.ndarray:
-        """What differences are expected to miss, if f is smooth on the scale of x."""
+    def clear_slopes(self, x: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """The Jacobian. A slope that is within its own error gives no reason to move."""
         found = self._slopes(x)
-        return found.rounding + TRUNCATION * found.bend
+        error = found.rounding + TRUNCATION * found.bend + noise
+        return np.where(np.abs(found.slope) < error, 0, found.slope)
 
     def products(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Each value's Hessian times v."""

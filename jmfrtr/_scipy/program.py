@@ -78,6 +78,7 @@ def _minimize(inputs: Inputs, secant: bool) -> Result:
         callback=callback,
         constraints=constraints,
         ctol=inputs.ctol,
+        sparsity=None,
     )
 
 

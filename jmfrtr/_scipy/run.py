@@ -80,9 +80,7 @@ class Run:
         return is_free & (falls > _negligible_fall(first_value, end, precision))
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
-        """A slope that is within its own error gives no reason to move."""
-        gradient, error = self._objective.jacobian(x), self._objective.jacobian_error(x)
-        return np.where(np.abs(gradient) < error + self._noise, 0, gradient)
+        return self._objective.clear_slopes(x, self._noise)
 
     def _answer(self, question: tuple[str, str], x: np.ndarray, *arrays: np.ndarray) -> Any:
         kind, name = question
@@ -93,6 +91,7 @@ class Run:
         if (kind, name) == ("jacobian", "objective"):
             return self._gradient(x)
         functions = [self._objective] if name == "objective" else self._constraints
+        kind = "clear_slopes" if kind == "jacobian" else kind
         return np.concatenate([getattr(f, kind)(x, *arrays) for f in functions])
 
     def _stops(self, x: np.ndarray, fun: float) -> bool:

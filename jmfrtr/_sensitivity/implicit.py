@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
+from jax.tree_util import Partial
 
 from jmfrtr._core.run import Outcome
 from jmfrtr._core.state import Point
@@ -28,6 +29,9 @@ from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
 from jmfrtr._sensitivity.polish import polished
+from jmfrtr._sparse import definite
+from jmfrtr._sparse.factors import Factors, no_factors
+from jmfrtr._sparse.sparsity import solve as solve_factored
 
 MAX_DENSE_SIZE = 500
 
@@ -69,8 +73,27 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     """The same outcome, with the derivatives of a solution."""
     converged = end.status == int(Status.CONVERGED)
-    functions = problem.objective, problem.box, problem.precondition
-    return end._replace(point=stationary_point(end.point, converged, *functions))
+    precondition = problem.precondition
+    if problem.sparsity is not None:
+        precondition = _sparse_inverse(problem, end.point, converged)
+    point = stationary_point(end.point, converged, problem.objective, problem.box, precondition)
+    return end._replace(point=point)
+
+
+def _sparse_inverse(problem: Problem, point: Point, wanted: Array) -> Traced:
+    """A preconditioner from the factors. Where those would hide a null space, it is the identity."""
+    sparsity, x, zero = problem.sparsity, point.x, jnp.zeros((), point.x.dtype)
+    assert sparsity is not None
+
+    def factorized() -> tuple[Factors, Array]:
+        free = (~problem.held(x, point.jac)).astype(x.dtype)
+        matrix = problem.formed(problem.regular_model(zero + 1, x), free)
+        blank = no_factors(sparsity.structure.schedule, x.dtype)
+        found = definite.factorized(sparsity, matrix.entries, free, zero, zero, blank, wanted)
+        return found, definite.is_regular(sparsity, matrix, found)
+
+    found, serves = _held_constant(factorized)
+    return trace(lambda _, v: jnp.where(serves, solve_factored(sparsity, found, v), v), x, x)
 
 
 def stationary_point(
@@ -79,12 +102,12 @@ def stationary_point(
     objective: Traced,
     box: Box | None,
     precondition: Traced | None = None,
-    solve_large: Callable[..., Array] = solve_symmetric,
+    solve_large: Partial = Partial(solve_symmetric),  # noqa: B008
 ) -> Point:
     """The same point, with derivatives. `solve_large` takes the arguments of `solve_symmetric`."""
-    rule = _identity_with_rule(objective.call, precondition and precondition.call, solve_large)
+    rule = _identity_with_rule(objective.call, precondition and precondition.call)
     metric = frozen(precondition.constants) if precondition else []
-    return rule(point, converged, objective.constants, box, metric)
+    return rule(point, converged, objective.constants, box, metric, solve_large)
 
 
 def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> Array:
@@ -122,16 +145,15 @@ def _moving(
 def _identity_with_rule(
     objective: Callable[..., Any],
     precondition: Callable[..., Any] | None,
-    solve_large: Callable[..., Array],
 ) -> Callable[..., Point]:
     @jax.custom_jvp
-    def solution(point: Point, converged: Array, constants: Any, box: Any, metric: Any) -> Point:
+    def solution(point: Point, converged: Array, constants: Any, box: Any, *solvers: Any) -> Point:
         return point
 
     @functools.partial(solution.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
         point = solution(*primals)  # so that higher orders come here too
-        _, converged, constants, box, metric = primals
+        _, converged, constants, box, metric, solve_large = primals
         of_moving, theta, theta_dot = _moving(objective, constants, tangents[2])
         box_dot = []
         if not all(map(is_zero, tangents[3] or ())):

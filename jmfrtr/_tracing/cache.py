@@ -194,6 +194,14 @@ def _run(
     return solve.run_detached(function, arrays, callbacks)
 
 
+def structural_key(skeleton: Skeleton) -> Hashable:
+    """Equal for programs that differ only in their arrays, and in floats that they hold."""
+    descriptions = {leaf: leaf.description for leaf in skeleton.static if isinstance(leaf, Code)}
+    inner = (c for code, d in descriptions.items() for _, c in d.constants[len(code.places) :])
+    kept = (contents(c.value) for c in inner if c.reader is None or c.aval.shape or _level(c) == 2)
+    return _key(skeleton, descriptions), *kept
+
+
 def _key(skeleton: Skeleton, descriptions: dict[Code, Description]) -> Hashable:
     def of_leaf(leaf: Any) -> Any:
         if isinstance(leaf, Code):

@@ -178,6 +178,7 @@ def test_counts_are_the_evaluations_made(hessian):
     assert made["products"] == (result.nhev if hessian == "function" else 0)
 
 
+@pytest.mark.usefixtures("always_compiled")  # the counts depend on rounding
 def test_a_batch_member_touches_no_other():
     targets = jnp.array([2, np.nan, -1, 5])
     batch = jax.vmap(lambda t: jmfrtr.minimize(exp_minus_linear, 0.0, t))(targets)

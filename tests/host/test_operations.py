@@ -59,7 +59,7 @@ def test_integers_wrap_and_truncate():
         lambda a: (a[0] @ a[1].T, a[0, 0] @ a[1, 1], a[0].T @ a[0, :, 0], a @ a[0, 0]),
         lambda a: (jnp.einsum("ijk,ilk->lij", a, a), jnp.einsum("ijk,ijk", a, a)),
         lambda a: (jnp.stack(jnp.unstack(a, axis=1)), jnp.split(a, [1], 2), jnp.eye(3, 4)),
-        lambda a: lax.pad(a, 7.0, [(1, 0, 2), (0, 0, 0), (2, 3, 1)]),
+        lambda a: lax.pad(a, 7.0, [(1, 0, 2), (-1, 2, 0), (2, -3, 1)]),
         lambda a: jax.grad(lambda a: jnp.sum(a[1::2, :, ::3] ** 3))(a),
         lambda a: lax.scan(lambda c, row: (c / 2 + row, c), a[0], a, reverse=True),
         lambda a: jax.vmap(lambda r: lax.while_loop(lambda c: c.sum() < 9, jnp.exp, r / 9))(a),

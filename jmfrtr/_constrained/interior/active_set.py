@@ -13,7 +13,7 @@ from jmfrtr._constrained.interior.model import Model
 from jmfrtr._constrained.interior.path import margin, within_margins
 from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.state import Finish, Stage, State
-from jmfrtr._plumbing.vectors import largest, matmul
+from jmfrtr._plumbing.vectors import largest
 
 NEARLY_ACTIVE = 0.01  # at x₀, a constraint this many units from its limit counts as on it
 REGULARIZATION, MOST_REGULARIZATION = 0.01, 1e-3  # the first is a share of the error
@@ -71,16 +71,19 @@ def system(problem: Problem, state: State, model: Model, active: ActiveSet) -> S
     damping = jnp.where(
         is_level & ~is_met & (state.finish.misses > 0), MOST_REGULARIZATION, regularization
     )
+    # The estimate has no later step to mend it, and a bias would turn the sign of a small y.
+    estimates = state.is_in(Stage.ESTIMATE)
     return System(
-        hessian=model.hessian,
+        algebra=model.algebra,
+        units=model.scale,
         stiffness=jnp.zeros_like(active.dual),
         weights=model.weights + state.path.mu,
         jacobian=model.jacobian,
         compliance=jnp.zeros_like(active.primal),
         moves=active.moves,
-        least_shift=jnp.where(state.is_in(Stage.ESTIMATE), 1, damping),
+        least_shift=jnp.where(estimates, 1, damping),
         likely_shift=tolerated_shift(problem, active),
-        stabilization=regularization,
+        stabilization=jnp.where(estimates, problem.eps**0.625, regularization),
     )
 
 
@@ -94,5 +97,5 @@ def after(problem: Problem, state: State, model: Model, active: ActiveSet, step:
     y = model.at.multipliers + step[n:] / model.units[n:]
     keeps_sign = jnp.where(active.on_upper, y > 0, y < 0)
     y, dx = jnp.where(keeps_sign | rows.is_fixed, y, 0), x - model.at.x
-    change = model.units[n:] * matmul(model.jacobian, dx / model.units[:n])
+    change = model.units[n:] * model.jacobian.times(dx / model.units[:n])
     return state.finish._replace(x=x, y=y, step=dx, change=change)

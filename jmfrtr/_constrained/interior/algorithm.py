@@ -18,7 +18,7 @@ from jmfrtr._constrained.interior.model import (
     scaled_model,
     violation,
 )
-from jmfrtr._constrained.interior.problem import Problem, dense_problem
+from jmfrtr._constrained.interior.problem import Problem, make_interior_problem
 from jmfrtr._constrained.interior.state import Finish, Path, Stage, State
 from jmfrtr._constrained.solution import Candidate, Outcome, outcome
 from jmfrtr._constrained.task import Task
@@ -54,7 +54,7 @@ class Watched(NamedTuple):
 
 def solve(task: Task, x0: Array, show: Callable[[Watched], None] | None = None) -> Outcome:
     """A whole run. `show` is called after each pass."""
-    problem, given, start_size = dense_problem(task), task.problem, largest(x0)
+    problem, given, start_size = make_interior_problem(task), task.problem, largest(x0)
     fun, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), given.objective.output)
 
     def one_pass(old: Watched) -> Watched:
@@ -78,7 +78,8 @@ def solve(task: Task, x0: Array, show: Callable[[Watched], None] | None = None) 
     info = ConstrainedInfo(*blank_info(fun, state.height), violation=state.height)
     start = vary(Watched(state, state.finish.x, info, empty_history(given, info)), given.axes)
     end, *_, history = while_loop(lambda now: now.is_running, one_pass, start)
-    return outcome(end.best, end.status, end.nit, end.nfev, (end.nit + 1) * x0.size, history)
+    columns = x0.size if given.sparsity is None else given.sparsity.colours
+    return outcome(end.best, end.status, end.nit, end.nfev, (end.nit + 1) * columns, history)
 
 
 def first_state(problem: Problem, x0: Array, fun: Array, aux: Any) -> State:

@@ -72,7 +72,8 @@ def system(barrier: Barrier, last_shift: Array) -> System:
     model, n, mu = barrier.model, barrier.model.n, barrier.mu
     is_limited = barrier.is_fixed[n:] | jnp.any(barrier.has[:, n:], axis=0)
     return System(
-        hessian=model.hessian,
+        algebra=model.algebra,
+        units=model.scale,
         stiffness=jnp.sum(barrier.z / barrier.gaps, axis=0)[:n] + DAMPING * mu,
         weights=model.weights + mu,
         jacobian=model.jacobian,

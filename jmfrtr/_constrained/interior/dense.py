@@ -6,11 +6,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._constrained.interior.kkt import Solver
 from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._plumbing.vectors import epsilon, matmul, row
 
 # Up to this size plain operations are faster than LAPACK, since XLA makes one kernel of the run.
 MAX_ELIMINATED = 24
+
+
+def dense_solver(hessian: Array, jacobian: Array, scale: Array, compliance: Array) -> Solver:
+    n = len(hessian)
+    hessian = scale[:n, None] * hessian * scale[None, :n]
+    jacobian = jacobian * scale[None, :n] * scale[n:, None]
+    # This term and that of 8ε on the diagonal admit redundant constraints and flat directions.
+    reduced = condensed(hessian, jacobian, compliance + epsilon(scale) ** 0.75)
+
+    def attempt(diagonal: Array) -> tuple[Array, Array]:
+        top = reduced.hessian + jnp.diag(diagonal)
+        return inverse_with_inertia(top, reduced.jacobian, reduced.compliance)
+
+    def solve(inverse: Array, diagonal: Array, right: Array) -> Array:
+        first = reduced.solve(inverse, right)
+        dx, dy = first[:n], first[n:]
+        # One refinement takes those two terms out again.
+        top = matmul(hessian, dx) + diagonal * dx + matmul(dy, jacobian)
+        rest = right - jnp.concatenate([top, matmul(jacobian, dx) - compliance * dy])
+        return first + reduced.solve(inverse, rest)
+
+    blank = jnp.zeros((n + reduced.compliance.size,) * 2, scale.dtype)
+    return Solver(blank, attempt, solve, lambda inverse, _, right: reduced.solve(inverse, right))
 
 
 class Condensed(NamedTuple):

@@ -6,6 +6,7 @@ They have no line search. They go on only while the error falls, and the barrier
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._constrained.evaluation import finite
 from jmfrtr._constrained.interior.active_set import (
     ActiveSet,
     after,
@@ -21,7 +22,7 @@ from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.restoration import has_lost_multipliers
 from jmfrtr._constrained.interior.state import Finish, Stage, State
 from jmfrtr._core.state import last_that_holds
-from jmfrtr._plumbing.vectors import largest, matmul, norm, select
+from jmfrtr._plumbing.vectors import largest, norm, select
 from jmfrtr._result import Status
 
 WARM = 0.2  # a start is nearly a solution if its step and its violations are within this many units
@@ -42,7 +43,7 @@ def finish(
     is_convex = factors.shift <= tolerated_shift(problem, active)
     step = factors.solve(-jnp.concatenate([active.dual, active.primal]))
     is_kkt_point, new = _judge(problem, state, model, active, step)
-    spare = jnp.where(is_kkt_point, _spare_multipliers(problem, model, active, factors), 0)
+    spare = _spare_multipliers(problem, model, active, factors, is_kkt_point)
     new = after(problem, state._replace(finish=new), model, active, step - jnp.pad(spare, (n, 0)))
 
     is_warm = (largest((new.x - at.x) / model.units[:n]) <= WARM) & (largest(active.primal) <= WARM)
@@ -65,7 +66,13 @@ def finish(
     x, sizes = select(falls, (lower, model.units[:n]), (state.path.v[:n], state.widest))
     begins = falls | ~(goes_on | state.has_path)
     stage = jnp.where(goes_on, jnp.int32(Stage.FINISH), jnp.int32(Stage.BARRIER))
-    state = select(begins, begin_at(problem, state, x, sizes, no), state._replace(stage=stage))
+    begun = begin_at(problem, state, x, sizes, no)
+    # Without the curvature of the equalities, the first step would be that of a linear program.
+    y = factors.solve(-jnp.pad(jnp.where(estimates, active.dual, 0), (0, spare.size)))[n:]
+    y = jnp.where(problem.limits.is_fixed[n:], finite(y / model.units[n:]), 0)
+    state = select(
+        begins, begun._replace(path=begun.path._replace(y=y)), state._replace(stage=stage)
+    )
     best = candidate(model, state.path.mu)
     status = last_that_holds(
         Status.CONVERGED, (_is_on_a_tail(problem, state, model), Status.UNBOUNDED)
@@ -98,19 +105,19 @@ def _is_on_a_tail(problem: Problem, state: State, model: Model) -> Array:
 
 
 def _spare_multipliers(
-    problem: Problem, model: Model, active: ActiveSet, factors: Factors
+    problem: Problem, model: Model, active: ActiveSet, factors: Factors, where: Array
 ) -> Array:
     """What to take from y, if redundant constraints have multipliers that all but cancel.
 
     Their terms would excuse any residual. Taking all that cancels could turn a sign.
     """
-    spare = factors.redundant(-model.pull[model.n :])
-    shares = matmul(jnp.abs(spare), jnp.abs(model.jacobian))
+    spare = factors.redundant(jnp.where(where, -model.pull[model.n :], 0))
+    shares = model.jacobian.map(jnp.abs).transposed_times(jnp.abs(spare))
     nearly_all = 1 - 8 * problem.eps**0.25  # `spare` is no more accurate than this
     weights = jnp.where(active.moves[: model.n], model.weights, 0)
     least = nearly_all * weights + problem.eps**0.75 * jnp.max(weights)
     is_inflated = jnp.any(active.moves[: model.n] & (shares > least))
-    return jnp.where(is_inflated, 0.7 * spare, 0)
+    return jnp.where(where & is_inflated, 0.7 * spare, 0)
 
 
 def _judge(
@@ -135,7 +142,7 @@ def _judge(
         return jnp.all(is_small) & jnp.all(primal <= (of_rows if problem.ctol is None else 0))
 
     # Terms that cancel within f or c round unseen. A step that should be exact shows it.
-    bend = matmul(model.jacobian, old.step / units[:n]) - old.change / units[n:]
+    bend = model.jacobian.times(old.step / units[:n]) - old.change / units[n:]
     is_steady = jnp.all(is_met | (jnp.abs(bend) <= 0.1 * primal))
     is_noise = is_steady & ((error > FALL * old.error) | (old.error <= eps**0.75))
     is_noise &= (largest(dx) <= eps**0.25) & is_within(min(eps ** (1 / 3), 1e-4), eps**0.75)

@@ -8,14 +8,14 @@ of the linear algebra only `System` and `Factors`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._constrained.interior.dense import condensed, inverse_with_inertia
+from jmfrtr._constrained.interior.matrices import Matrix
 from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import epsilon, matmul, nonzero
+from jmfrtr._plumbing.vectors import epsilon, nonzero
 
 # The search for δ is that of Wächter and Biegler (2006), section 3.1.
 SHIFT_GROWTH = 8.0
@@ -23,11 +23,25 @@ SHIFT_DECAY = 3.0
 SURE_SHIFT = 2.0  # D bounds H, so this one fails only if the matrix is not finite
 
 
+class Solver(NamedTuple):
+    """The linear algebra of one scaled system, for any diagonal Σ + δ·D."""
+
+    blank: Any  # factors, for their type
+    attempt: Callable[[Array], tuple[Any, Array]]  # the factors, and whether the inertia is right
+    solve: Callable[[Any, Array, Array], Array]  # of the factors, the diagonal and a right side
+    solve_regularized: Callable[[Any, Array, Array], Array]  # the same with ε^¾ added to E
+
+
+# Of the factors that scale the problem's own H and J, and of the scaled E.
+Algebra = Callable[[Array, Array], Solver]
+
+
 class System(NamedTuple):
-    hessian: Array  # H
+    algebra: Algebra
+    units: Array  # by which the model scaled H and J
     stiffness: Array  # the diagonal Σ
     weights: Array  # the diagonal D, which is positive and at least the sums of the rows of |H|
-    jacobian: Array  # J
+    jacobian: Matrix  # J
     compliance: Array  # the diagonal E
     moves: Array  # which of dx and dy are unknowns; the others are zero
     least_shift: Array  # the δ to try first
@@ -45,42 +59,31 @@ def factorize(system: System) -> Factors:
     n, eps, moves = system.weights.size, epsilon(system.weights), system.moves
     # On this scale no entry is above 1, whatever the units and the distances to the limits.
     columns = jnp.where(moves[:n], (system.weights + system.stiffness) ** -0.5, 0)
-    jacobian = system.jacobian * columns[None]
-    lengths = jnp.sum(jacobian**2, axis=1) + system.compliance
+    lengths = system.jacobian.map(jnp.square).times(columns**2) + system.compliance
     rows = jnp.where(lengths > 0, lengths, 1 / jnp.max(system.weights)) ** -0.5
     rows = jnp.where(moves[n:], rows, 0)
-    jacobian *= rows[:, None]
-    hessian = columns[:, None] * system.hessian * columns[None]
     stiffness = jnp.where(moves[:n], system.stiffness * columns**2, 1)
     compliance = jnp.where(moves[n:], system.compliance * rows**2 + system.stabilization, 1)
-    weights = system.weights * columns**2
+    weights, scale = system.weights * columns**2, jnp.concatenate([columns, rows])
+    solver = system.algebra(scale * system.units, compliance)
 
-    # The two terms of rounding size admit redundant constraints and flat directions.
-    reduced = condensed(hessian, jacobian, compliance + eps**0.75)
-
-    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def attempt(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
         shift = carry[1]
-        top = reduced.hessian + jnp.diag(stiffness + (shift + 8 * eps) * weights)
-        inverse, is_right = inverse_with_inertia(top, reduced.jacobian, reduced.compliance)
+        found, is_right = solver.attempt(stiffness + (shift + 8 * eps) * weights)
         larger = jnp.maximum(SHIFT_GROWTH * shift, system.likely_shift / SHIFT_DECAY + 100 * eps)
-        return shift, jnp.minimum(larger, SURE_SHIFT), inverse, is_right | ~(shift < SURE_SHIFT)
+        return shift, jnp.minimum(larger, SURE_SHIFT), found, is_right | ~(shift < SURE_SHIFT)
 
-    least, size = system.least_shift, n + reduced.compliance.size
-    start = least, least, jnp.zeros((size, size), weights.dtype), least < 0
-    shift, _, inverse, _ = while_loop(lambda carry: ~carry[3], attempt, start)
-    scale = jnp.concatenate([columns, rows])
+    least = system.least_shift
+    shift, _, found, _ = while_loop(
+        lambda c: ~c[3], attempt, (least, least, solver.blank, least < 0)
+    )
+    diagonal = stiffness + shift * weights
 
     def solve(right: Array) -> Array:
-        right = jnp.where(moves, scale * right, 0)
-        first = reduced.solve(inverse, right)
-        dx, dy = first[:n], first[n:]
-        # One refinement takes those two terms out again.
-        top = matmul(hessian, dx) + (stiffness + shift * weights) * dx + matmul(dy, jacobian)
-        rest = right - jnp.concatenate([top, matmul(jacobian, dx) - compliance * dy])
-        return scale * (first + reduced.solve(inverse, rest))
+        return scale * solver.solve(found, diagonal, jnp.where(moves, scale * right, 0))
 
     def redundant(y: Array) -> Array:
         right = (eps**0.75 + system.stabilization) * y / nonzero(rows)
-        return -rows * reduced.solve(inverse, jnp.pad(right, (n, 0)))[n:]
+        return -rows * solver.solve_regularized(found, diagonal, jnp.pad(right, (n, 0)))[n:]
 
     return Factors(solve, redundant, jnp.where(shift > least, shift, 0))

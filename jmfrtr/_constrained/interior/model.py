@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._constrained.evaluation import Iterate, finite
+from jmfrtr._constrained.interior.kkt import Algebra
+from jmfrtr._constrained.interior.matrices import Matrix
 from jmfrtr._constrained.interior.problem import Derivatives, Problem
 from jmfrtr._constrained.solution import Candidate
-from jmfrtr._plumbing.vectors import largest, matmul, nonzero
+from jmfrtr._plumbing.vectors import dot, largest, nonzero
 
 
 class Model(NamedTuple):
@@ -17,8 +19,10 @@ class Model(NamedTuple):
     at: Iterate
     units: Array  # of v
     gradient: Array
-    jacobian: Array
-    hessian: Array
+    jacobian: Matrix
+    curvatures: Array  # the sums of the rows of |H|
+    algebra: Algebra
+    is_faithful: Array  # no entry of J or H is missing
     pull: Array  # the gradient of the Lagrangian f + yᵀ(c - s), by v
     terms: Array  # the sum of the sizes of the terms in the pull on x, which bounds its rounding
     weights: Array  # the same, were each variable as large as its unit
@@ -27,6 +31,11 @@ class Model(NamedTuple):
     @property
     def n(self) -> int:
         return self.at.x.size
+
+    @property
+    def scale(self) -> Array:
+        """By which the rows and columns of [[H, Jᵀ], [J, 0]] are multiplied."""
+        return jnp.concatenate([self.units[: self.n], 1 / self.units[self.n :]])
 
     @property
     def is_defined(self) -> Array:
@@ -39,16 +48,20 @@ def first_sizes(problem: Problem, derivatives: Derivatives) -> Array:
     f and each constraint give a length over which the variable matters as much as all the rest of
     them does, and Newton's step gives another. No single one can lead their geometric mean astray.
     """
-    at, gradient, jacobian, hessian = derivatives
+    at, gradient, jacobian, hessian, *_ = derivatives
     x, (box, rows) = jnp.abs(at.x), problem.limits.split(at.x.size)
     ways = jnp.abs(at.values[None] - jnp.stack([rows.lower, rows.upper]))
     way = jnp.where(jnp.minimum(*ways) > 0, jnp.minimum(*ways), finite(jnp.maximum(*ways)))
-    slopes = jnp.abs(jnp.concatenate([jacobian, gradient[None]]))
-    heights = matmul(slopes, x) + jnp.concatenate([way, jnp.zeros_like(x[:1])])
-    newton = jnp.abs(gradient / jnp.diagonal(hessian))
-    logs = jnp.log(jnp.concatenate([heights[:, None] / slopes, newton[None]]))
-    counts = jnp.isfinite(logs)
-    mean = jnp.sum(jnp.where(counts, logs, 0), axis=0) / jnp.sum(counts.astype(x.dtype), axis=0)
+    logs = jnp.log(jacobian.map(jnp.abs).times(x) + way)
+    counts = jnp.isfinite(logs).astype(x.dtype)
+    is_used = jacobian.map(lambda slope: (slope != 0).astype(x.dtype))
+    total = is_used.transposed_times(finite(logs))
+    total -= jacobian.map(lambda slope: finite(jnp.log(jnp.abs(slope)))).transposed_times(counts)
+    of_f = jnp.log(
+        jnp.abs(jnp.stack([dot(jnp.abs(gradient), x) / gradient, gradient / hessian.diagonal()]))
+    )
+    count = is_used.transposed_times(counts) + jnp.sum(jnp.isfinite(of_f).astype(x.dtype), axis=0)
+    mean = (total + jnp.sum(finite(of_f), axis=0)) / count
     length = jnp.where(jnp.isnan(mean), jnp.where(x > 0, x, nonzero(jnp.max(x))), jnp.exp(mean))
     # A slope may be mere rounding, so a start that is not zero also bounds the length.
     length = jnp.where(x > 0, jnp.minimum(length, 10 * jnp.max(x)), length)
@@ -58,30 +71,32 @@ def first_sizes(problem: Problem, derivatives: Derivatives) -> Array:
 
 def scaled_model(problem: Problem, derivatives: Derivatives, widest: Array, floor: Array) -> Model:
     """No unit of x is above `widest`, nor so small that f changes by under `floor` over it."""
-    at, gradient, jacobian, hessian = derivatives
+    at, gradient, jacobian, hessian, force, algebra, is_faithful = derivatives
     x, y, eps = jnp.abs(at.x), at.multipliers, problem.eps
-    slopes = jnp.abs(gradient) + matmul(jnp.abs(y), jnp.abs(jacobian))
-    terms = slopes + matmul(jnp.abs(hessian), x)
+    of_j, of_h = jacobian.map(jnp.abs), hessian.map(jnp.abs)
+    slopes = jnp.abs(gradient) + of_j.transposed_times(jnp.abs(y))
+    terms = slopes + of_h.times(x)
     # A variable near zero gets the length over which it would matter as much as the others do.
     height = jnp.mean(terms * x) + floor
-    reach = height / (slopes + jnp.sqrt(height) * jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
+    reach = height / (slopes + jnp.sqrt(height) * jnp.sqrt(of_h.diagonal()))
     sizes = jnp.maximum(x, jnp.where(reach > 0, jnp.minimum(reach, widest), widest))
     violations = problem.limits.split(x.size)[1].violations(at.values)
-    rows = nonzero(jnp.maximum(matmul(jnp.abs(jacobian), sizes) + jnp.abs(at.values), violations))
-    jacobian, hessian = jacobian * sizes[None] / rows[:, None], hessian * sizes[None]
-    hessian *= sizes[:, None]
+    rows = nonzero(jnp.maximum(of_j.times(sizes) + jnp.abs(at.values), violations))
+    jacobian, curvatures = jacobian.scaled(1 / rows, sizes), of_h.times(sizes) * sizes
     # The second term ends the approach to an answer of exactly zero.
     own = x / sizes + eps
-    of_rows = matmul(jnp.abs(jacobian), own) + jnp.abs(at.values) / rows
+    of_rows = jacobian.map(jnp.abs).times(own) + jnp.abs(at.values) / rows
     return Model(
         at=at,
         units=jnp.concatenate([sizes, rows]),
         gradient=gradient * sizes,
         jacobian=jacobian,
-        hessian=hessian,
-        pull=jnp.concatenate([gradient * sizes + matmul(y * rows, jacobian), -y * rows]),
+        curvatures=curvatures,
+        algebra=algebra,
+        is_faithful=is_faithful,
+        pull=jnp.concatenate([(gradient + force) * sizes, -y * rows]),
         terms=terms * sizes,
-        weights=slopes * sizes + jnp.sum(jnp.abs(hessian), axis=1),
+        weights=slopes * sizes + curvatures,
         rounding=eps * jnp.concatenate([own, of_rows]),
     )
 

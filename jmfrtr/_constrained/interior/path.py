@@ -12,7 +12,7 @@ from jmfrtr._constrained.interior.restoration import turn
 from jmfrtr._constrained.interior.search import Trial, search
 from jmfrtr._constrained.interior.state import Finish, Path, Stage, State
 from jmfrtr._core.state import last_that_holds
-from jmfrtr._plumbing.vectors import epsilon, largest, matmul, pseudo_random, select
+from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random, select
 
 # These were chosen on the problems of benchmarks/constrained.py.
 NEAR = 0.3  # the longest affine step, in units, that is worth such a try
@@ -74,7 +74,7 @@ def _with_next_mu(
 def _is_short(barrier: Barrier, step: Direction, trial: Trial) -> Array:
     """Whether the limits cut it short, or the linearized constraints have no solution."""
     n, miss = barrier.model.n, barrier.miss
-    rest = miss + matmul(barrier.model.jacobian, step.v[:n]) - step.v[n:]
+    rest = miss + barrier.model.jacobian.times(step.v[:n]) - step.v[n:]
     stays = jnp.sum(jnp.abs(rest)) > (1 - SHORT) * jnp.sum(jnp.abs(miss))
     is_cut = trial.length < SHORT / jnp.maximum(SHORT * largest(step.v[:n]), 1)
     return is_cut | (stays & (largest(miss) > epsilon(miss) ** 0.5))

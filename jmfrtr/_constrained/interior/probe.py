@@ -21,7 +21,8 @@ def lower_point(
     at, n, eps, y = model.at, model.n, problem.eps, model.at.multipliers
     box, rows = problem.limits.split(n)
     # One step of inverse iteration keeps to the active limits, and favours the least curvature.
-    direction = factors.solve(jnp.pad(height * pseudo_random(at.x), (0, y.size)))[:n]
+    start = jnp.where(where, height * pseudo_random(at.x), 0)
+    direction = factors.solve(jnp.pad(start, (0, y.size)))[:n]
     is_doubtful = (FLAT * largest(direction) > 1) | (factors.shift > 0)
     direction *= model.units[:n] / nonzero(largest(direction))
     terms = jnp.concatenate([model.terms, jnp.abs(model.pull[n:])])

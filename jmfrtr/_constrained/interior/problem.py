@@ -4,13 +4,18 @@ Every constraint has a slack s, so the unknowns are v = (x, s), with c(x) = s an
 The slack of an equality is fixed.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._constrained.evaluation import Iterate, coupled_model, finite
+from jmfrtr._constrained.interior.dense import dense_solver
+from jmfrtr._constrained.interior.kkt import Algebra
+from jmfrtr._constrained.interior.matrices import Dense, Matrix
+from jmfrtr._constrained.interior.sparse import sparse_matrices
 from jmfrtr._constrained.task import Task
 from jmfrtr._plumbing.loops import vary
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, matmul, typical_size
@@ -53,8 +58,11 @@ def make_limits(lower: Array, upper: Array) -> Limits:
 class Derivatives(NamedTuple):
     at: Iterate
     gradient: Array  # of f, or zero where it is not finite or f does not count
-    jacobian: Array
-    hessian: Array  # of the Lagrangian
+    jacobian: Matrix
+    hessian: Matrix  # of the Lagrangian
+    force: Array  # Jᵀy
+    algebra: Algebra
+    is_faithful: Array  # no entry of J or H is missing
 
 
 class Problem(NamedTuple):
@@ -68,7 +76,7 @@ class Problem(NamedTuple):
     eps: float  # of the coarsest dtype among x, f and c
 
 
-def dense_problem(task: Task) -> Problem:
+def make_interior_problem(task: Task) -> Problem:
     problem, n = task.problem, task.problem.layout.size
 
     def values(x: Array) -> tuple[Array, Array, Array]:
@@ -83,15 +91,24 @@ def dense_problem(task: Task) -> Problem:
             objective = forward_over_reverse(half_squared_norm(problem.residuals), x)
         coupled = coupled_model(task, x, lambda c: dot(y, c), size)
 
-        def column(v: Array) -> tuple[Array, Array]:
-            both = finite(coupled.product(jnp.concatenate([v, jnp.zeros_like(y)])))
-            return jnp.where(counts_f, finite(objective.product(v)), 0) + both[:n], both[n:]
+        def product(v: Array) -> Array:
+            """With [[H, Jᵀ], [J, 0]]."""
+            of_f = jnp.where(counts_f, finite(objective.product(v[:n])), 0)
+            return finite(coupled.product(v)) + jnp.pad(of_f, (0, y.size))
 
-        hessian, columns = lax.map(column, vary(jnp.eye(n, dtype=x.dtype), problem.axes))
+        if problem.sparsity is None:
+            identity = vary(jnp.eye(n, n + y.size, dtype=x.dtype), problem.axes)
+            top, columns = jnp.split(lax.map(product, identity), [n], axis=1)
+            top, force = 0.5 * top + 0.5 * top.T, matmul(columns, y)
+            algebra = functools.partial(dense_solver, top, columns.T)
+            matrices: Any = Dense(columns.T), Dense(top), force, algebra, jnp.bool_(True)
+        else:
+            force = finite(coupled.gradient[:n])
+            jacobian, hessian, *rest = sparse_matrices(problem.sparsity, product, jnp.append(x, y))
+            matrices = jacobian, hessian, force, *rest
         fun, jac, aux = objective[:3]
-        at = Iterate(x, fun, jac, aux, coupled.aux, y, jac + matmul(columns, y))
-        gradient = jnp.where(counts_f, finite(jac), 0)
-        return Derivatives(at, gradient, columns.T, 0.5 * hessian + 0.5 * hessian.T)
+        at = Iterate(x, fun, jac, aux, coupled.aux, y, jac + force)
+        return Derivatives(at, jnp.where(counts_f, finite(jac), 0), *matrices)
 
     everywhere = jnp.full(n, jnp.inf, problem.layout.dtype)
     box = problem.box or (-everywhere, everywhere)

@@ -9,7 +9,7 @@ from jmfrtr._constrained.interior.model import Model, candidate, violation
 from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.state import Path, State
 from jmfrtr._core.state import last_that_holds
-from jmfrtr._plumbing.vectors import largest, matmul, nonzero, select
+from jmfrtr._plumbing.vectors import largest, nonzero, select
 from jmfrtr._result import Status
 
 # These were chosen on the problems of benchmarks/constrained.py.
@@ -51,7 +51,7 @@ def turn(
     x = jnp.where(goes_back, state.best.at.x, model.at.x)
     turned = begin_at(problem, counted, x, jnp.where(restores, 0, model.units[:n]), restores)
     state = select(jnp.where(path.restores, has_restored | ends, is_stuck), turned, state)
-    is_infeasible = fails & ~goes_back & (imbalance <= eps**0.4)
+    is_infeasible = fails & ~goes_back & model.is_faithful & (imbalance <= eps**0.4)
     status = last_that_holds(
         state.status,
         ((fails & ~goes_back) | (state.setbacks > MAX_SETBACKS), Status.STALLED),
@@ -66,11 +66,12 @@ def _imbalance(problem: Problem, path: Path, barrier: Barrier) -> Array:
     model, n, c = barrier.model, barrier.model.n, barrier.model.at.values
     violations = (c - problem.limits.split(n)[1].project(c)) / path.row_units
     y = path.penalty * violations * model.units[n:] / path.row_units
-    pull = matmul(y, model.jacobian)
-    terms = matmul(jnp.abs(y), jnp.abs(model.jacobian)) + jnp.sum(jnp.abs(model.hessian), axis=1)
+    pull = model.jacobian.transposed_times(y)
+    sizes = model.jacobian.map(jnp.abs)
+    terms = sizes.transposed_times(jnp.abs(y)) + model.curvatures
     gaps = jnp.where(barrier.has, barrier.gaps, jnp.inf)[:, :n]
     is_held = (jnp.where(pull > 0, *gaps) <= problem.eps**0.5) | barrier.is_fixed[:n]
     # A variable that is in no violated row feels only the barrier.
     is_violated = jnp.abs(violations) > problem.eps**0.4 * largest(violations)
-    is_idle = ~jnp.any(is_violated[:, None] & (model.jacobian != 0), axis=0)
+    is_idle = sizes.transposed_times(is_violated.astype(y.dtype)) == 0
     return largest(jnp.where(is_held | is_idle, 0, pull / nonzero(terms)))

@@ -21,7 +21,7 @@ from jmfrtr._constrained.interior.kkt import Factors
 from jmfrtr._constrained.interior.problem import Limits, Problem
 from jmfrtr._constrained.interior.state import Path
 from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import dot, largest, matmul
+from jmfrtr._plumbing.vectors import dot, largest
 
 # These four have the values of the paper.
 ARMIJO = 1e-4  # the share of the predicted decrease that a step must reach
@@ -96,8 +96,9 @@ def search(
 
         # The first trial shows the constraints' curvature. The second corrects for it, if it can.
         excess = (miss - standard.miss - length * standard.change) * path.row_units / units[n:]
-        corrected = correction(barrier, factors, excess)
-        bends = (last.evaluations == 0) & (largest(corrected[:n]) <= longest * largest(step.v[:n]))
+        corrects = (last.evaluations == 0) & ~is_accepted
+        corrected = correction(barrier, factors, jnp.where(corrects, excess, 0))
+        bends = corrects & (largest(corrected[:n]) <= longest * largest(step.v[:n]))
         trial = Trial(v, length, rise, miss, is_accepted, last.evaluations + 1)
         return trial, jnp.where(bends, length, length / 2), jnp.where(bends, corrected, bend)
 
@@ -126,7 +127,7 @@ def _standard(
     model, n, dx = barrier.model, barrier.model.n, step.v[: barrier.model.n]
     to_filter = model.units[n:] / path.row_units
     miss = barrier.miss * to_filter
-    change = (matmul(model.jacobian, dx) - step.v[n:]) * to_filter
+    change = (model.jacobian.times(dx) - step.v[n:]) * to_filter
     slope = dot(barrier_slope(barrier, path.mu), step.v) + dot(model.gradient + tilt, dx)
     slope += path.penalty * dot(miss, change)
     price = dot(jnp.abs(model.pull[n:]), jnp.abs(barrier.miss))

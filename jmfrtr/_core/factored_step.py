@@ -1,0 +1,242 @@
+"""The subproblem (2.2) over a few directions that a sparse factorization of B + σI suggests.
+
+Each direction is (B + σI)⁻¹ times the residual of the best step so far, as in Davidson's method.
+Products give the model on their span. So one factorization serves any multiplier near σ, and one
+of a wrong matrix can only make the step less good.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._core.fit_steps import bent
+from jmfrtr._core.gltr import Request, Solution, Step, gltr, no_step
+from jmfrtr._core.lanczos import ROUNDING, Operator
+from jmfrtr._core.state import Region, State
+from jmfrtr._core.units import FIRST_RADIUS_IN_FITS
+from jmfrtr._plumbing.loops import only_if, over_lanes, while_loop
+from jmfrtr._plumbing.vectors import (
+    LinearMap,
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    nonzero,
+    norm,
+    pseudo_random,
+    select,
+    with_row,
+)
+from jmfrtr._problem.models import Model
+from jmfrtr._problem.problem import Problem
+from jmfrtr._problem.stiffness import unit_scale
+from jmfrtr._sparse import definite
+from jmfrtr._sparse.factors import Factors, no_factors
+from jmfrtr._sparse.sparsity import diagonal_of
+from jmfrtr._sparse.sparsity import solve as solve_factored
+
+MAX_DIRECTIONS = 8
+LEAST_GAIN = 1e-3  # the share of the model's decrease that a direction must add, or it is the last
+NEWTON_STEPS = 12  # for the multiplier, which they approach from below
+NEAR = 1e-3  # a move in x, beside its extent, that leaves the factors a good preconditioner
+FIRST_TERM = 8  # iterations with factors, before products are tried again
+
+
+class Factoring(NamedTuple):
+    until: Array  # the iteration from which products get another try
+    multiplier: Array  # of the last step, which is the next σ
+    entries: Array  # of the matrix
+    x: Array  # where they were formed, or NaN
+    is_faithful: Array  # the pattern missed none of them
+    factors: Factors
+    scale: Array  # of the variables in those, or NaN if the entries are newer
+
+
+def first_factoring(problem: Problem, x: Array) -> Factoring | None:
+    """A fit begins with factors, since inexact steps lead it into other basins."""
+    if problem.sparsity is None:
+        return None
+    structure, unknown = problem.sparsity.structure, x + jnp.nan
+    return Factoring(
+        until=jnp.int32(FIRST_TERM * problem.is_fit),
+        multiplier=jnp.zeros((), x.dtype),
+        entries=jnp.zeros(structure.rows.size, x.dtype),
+        x=unknown,
+        is_faithful=jnp.bool_(False),
+        factors=no_factors(structure.schedule, x.dtype),
+        scale=unknown,
+    )
+
+
+def has_factors(state: State) -> Array:
+    return jnp.bool_(False) if state.factoring is None else state.nit < state.factoring.until
+
+
+def with_entries(problem: Problem, state: State, model: Model, wanted: Array) -> State:
+    """Form the matrix, unless x has hardly moved. A fit takes its units from it, after Marquardt."""
+    old, (x, fun, _, _) = state.factoring, state.point
+    renews = wanted & ~(largest((x - old.x) / state.scale) <= NEAR * state.extent)
+    assert problem.sparsity is not None
+
+    def renewed() -> tuple[Array, Array, Array]:
+        entries, scale, is_faithful = problem.formed(model, state.scale * jnp.ones_like(x))
+        if problem.is_fit:
+            roots = jnp.sqrt(jnp.abs(diagonal_of(problem.sparsity, entries)))
+            scale = jnp.where(is_faithful, unit_scale(roots, scale), scale)
+        return select(renews, (entries, is_faithful, scale), kept)
+
+    kept = old.entries, old.is_faithful, state.scale * jnp.ones_like(x)
+    entries, is_faithful, scale = lax.cond(over_lanes(renews), renewed, lambda: kept)
+    new = old._replace(entries=entries, is_faithful=is_faithful)
+    state = state._replace(
+        factoring=select(renews, new._replace(x=x, scale=x + jnp.nan), new),
+        nhev=state.nhev + jnp.where(renews, jnp.int32(problem.sparsity.colours + 1), 0),
+    )
+    if not problem.is_fit or state.units is None:
+        return state
+    first = FIRST_RADIUS_IN_FITS * jnp.sqrt(2 * fun).astype(x.dtype)
+    first = first if problem.radius is None else problem.radius / largest(scale)
+    radius = jnp.where(renews & is_faithful & (state.nit == 0), nonzero(first), state.region.radius)
+    return state._replace(
+        units=state.units._replace(scale=scale), region=state.region._replace(radius=radius)
+    )
+
+
+def after_factored(problem: Problem, state: State, step: Step) -> Region:
+    """A factored step is too dear to be tried four times as long, only to be rejected.
+
+    So the radius takes the length of a long step, and from then on at most doubles.
+    """
+    radius = state.region.radius
+    return Region(
+        radius if problem.is_fit else jnp.maximum(radius, step.norm), jnp.full_like(radius, 0.5)
+    )
+
+
+def cheaper_step(
+    problem: Problem,
+    state: State,
+    model: Model,
+    operator: Operator,
+    free: Array | None,
+    gradient: Array,
+    request: Request,
+    last: Solution,
+) -> Solution:
+    """GLTR's step on the `free` variables, or the factored one if products have proved dearer."""
+    operator = operator if free is None else operator.restricted(free)
+    if problem.sparsity is None:
+        return gltr(operator, gradient, request, last.krylov, state.step.nonconvex)
+    wanted = request.wanted & has_factors(state)
+    scale = state.scale * (jnp.ones_like(gradient) if free is None else free.astype(gradient.dtype))
+    kept, usual = last.factoring, norm(gradient) / request.radius
+    is_current = jnp.all(scale == kept.scale) & ((kept.multiplier == 0) | state.progress.at_floor)
+    renews = wanted & ~is_current
+    factors = definite.factorized(
+        problem.sparsity, kept.entries, scale, kept.multiplier, usual, kept.factors, renews
+    )
+    kept = kept._replace(factors=factors, scale=jnp.where(renews, scale, kept.scale))
+    solve = functools.partial(solve_factored, problem.sparsity, kept.factors)
+    step, multiplier, count, size = _in_subspace(operator, solve, gradient, request, wanted)
+
+    if problem.method.geodesic and problem.residuals is not None and free is None:
+        bends = wanted & ~step.interior
+        straight = step
+        step = lax.cond(
+            over_lanes(bends),
+            lambda: select(bends, bent(problem, state, straight, solve), straight),
+            lambda: straight,
+        )
+
+    serves = wanted & kept.is_faithful & (step.decrease > 0)
+    budget = jnp.where(wanted, request.max_products, problem.factor_cost)
+    request = request._replace(wanted=request.wanted & ~serves, budget=budget)
+    other = gltr(operator, gradient, request, last.krylov, state.step.nonconvex)
+    is_better = serves | (wanted & (step.decrease > other.step.decrease))
+    multiplier = jnp.where(is_better, multiplier, other.multiplier)
+    # Factors take over once products cost as much. Each try of those doubles the wait.
+    turns = ~wanted & (other.products >= budget)
+    kept = kept._replace(
+        until=jnp.where(turns, 2 * state.nit + FIRST_TERM, kept.until),
+        multiplier=jnp.where(wanted | request.wanted, multiplier, kept.multiplier),
+    )
+    matrix_norm = jnp.where(serves, size, other.krylov.matrix_norm)
+    krylov, products = other.krylov._replace(matrix_norm=matrix_norm), other.products + count
+    return Solution(select(is_better, step, other.step), krylov, multiplier, products, kept)
+
+
+class _Subspace(NamedTuple):
+    basis: Array  # orthonormal rows
+    images: Array  # their products with B
+    count: Array
+    residual: Array
+    step: Step
+    multiplier: Array
+    going: Array
+
+
+def _in_subspace(
+    operator: Operator, solve: LinearMap, gradient: Array, request: Request, wanted: Array
+) -> tuple[Step, Array, Array, Array]:
+    """The step, its multiplier, the products that it took, and an estimate of ‖B‖."""
+    eps, steepness = epsilon(gradient), norm(gradient)
+
+    def add_direction(old: _Subspace) -> _Subspace:
+        v = solve(old.residual)
+        v /= nonzero(norm(v))
+        for _ in range(2):
+            v -= matmul(matmul(old.basis, v), old.basis)
+        is_new = norm(v) > 100 * eps
+        v = jnp.where(is_new, v / norm(v), 0)
+        image = operator.product(v)
+        basis = with_row(old.basis, old.count, v)
+        images = with_row(old.images, old.count, jnp.where(jnp.isfinite(image), image, 0))
+        step, multiplier = _small_step(matmul(basis, images.T), matmul(basis, gradient), request)
+        h, step = step.vector, step._replace(vector=matmul(step.vector, basis))
+        residual = (gradient + matmul(h, images) + multiplier * step.vector) / steepness
+        going = (norm(residual) > eps**0.5) & (old.count + 1 < MAX_DIRECTIONS)
+        going &= step.decrease - old.step.decrease > LEAST_GAIN * step.decrease
+        return _Subspace(basis, images, old.count + 1, residual, step, multiplier, going)
+
+    rows, zero = jnp.zeros((MAX_DIRECTIONS, gradient.size), gradient.dtype), 0 * steepness
+    start = _Subspace(
+        rows, rows, jnp.int32(0), gradient / steepness, no_step(gradient), zero, wanted
+    )
+    end = while_loop(lambda now: now.going, add_direction, start)
+    z = pseudo_random(gradient)
+    size = only_if(wanted, lambda: norm(operator.product(z)) / norm(z), zero)
+    return (
+        end.step,
+        end.multiplier,
+        end.count + wanted.astype(jnp.int32),
+        jnp.nan_to_num(size, posinf=0),
+    )
+
+
+def _small_step(matrix: Array, gradient: Array, request: Request) -> tuple[Step, Array]:
+    """By the eigenvalues, and Newton's method on 1/‖h‖ (Moré and Sorensen 1983)."""
+    curvatures, vectors = jnp.linalg.eigh(matrix)
+    nonconvex = curvatures[0] < -ROUNDING * epsilon(matrix) * curvatures[-1]
+    radius = request.radius * jnp.where(nonconvex, 1, request.reach)
+    slopes = matmul(gradient, vectors)
+    pulls = slopes / radius
+
+    def lengths(multiplier: Array) -> tuple[Array, Array]:
+        stiffness = nonzero(jnp.maximum(curvatures + multiplier, jnp.abs(pulls)))
+        return -pulls / stiffness, stiffness
+
+    def improve(_: Array, multiplier: Array) -> Array:
+        h, stiffness = lengths(multiplier)
+        change = (norm(h) - 1) * dot(h, h) / nonzero(dot(h, h / stiffness))
+        return multiplier + jnp.maximum(change, 0)
+
+    least = jnp.max(jnp.where(pulls == 0, 0, jnp.abs(pulls) - curvatures), initial=0)
+    multiplier = lax.fori_loop(0, NEWTON_STEPS, improve, least)
+    h = lengths(multiplier)[0]
+    h *= radius / jnp.maximum(norm(h), 1)
+    slope, curvature = dot(slopes, h), dot(h, curvatures * h)
+    return Step(
+        matmul(vectors, h), norm(h), slope, curvature, multiplier == 0, nonconvex
+    ), multiplier
