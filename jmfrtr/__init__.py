@@ -6,6 +6,7 @@ from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.multistart import multistart
 from jmfrtr._entry.optimizer import optimizer
 from jmfrtr._entry.pickles import register_first_names as _register_first_names
+from jmfrtr._entry.root import root
 from jmfrtr._entry.solver import Solver
 from jmfrtr._entry.sparsity import find_sparsity
 from jmfrtr._entry.uncertainty import inverse_hessian, standard_errors
@@ -47,6 +48,7 @@ __all__ = [
     "plot_fit",
     "plot_history",
     "profile_intervals",
+    "root",
     "scipy_method",
     "standard_errors",
 ]

@@ -65,8 +65,8 @@ _MESSAGES = {
     ),
     Status.STOPPED: "The callback returned True. To go on, start again from `result.x`.",
     Status.INFEASIBLE: (
-        "x is a local minimizer of the violation, which is not zero there. Check the constraints "
-        "and bounds for a contradiction. If they are not linear, another start may be feasible."
+        "x is a local minimizer of the violation, which is not zero there. Check the equations, "
+        "constraints and bounds for a contradiction. If they are not linear, try another start."
     ),
 }
 
@@ -140,7 +140,7 @@ class Result:
         njev: Gradients computed.
         nhev: Hessian products computed.
         history: None, or an `Info` of arrays with a row for each recorded iteration.
-        violation: The largest violation of a constraint, or None without constraints.
+        violation: The largest violation of a constraint, or residual of a root; otherwise None.
         multipliers: None, or a y for each constraint, shaped like its value: ∇f + Σ y·∇c = 0.
 
     Example:

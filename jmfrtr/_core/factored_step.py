@@ -1,4 +1,4 @@
-"""The subproblem (2.2) over a few directions that a sparse factorization of B + σI suggests.
+"""The subproblem (2.2) over a few directions that a factorization of B + σI suggests.
 
 Each direction is (B + σI)⁻¹ times the residual of the best step so far, as in Davidson's method.
 Products give the model on their span. So one factorization serves any multiplier near σ, and one
@@ -6,7 +6,7 @@ of a wrong matrix can only make the step less good.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,8 +15,8 @@ from jmfrtr._core.fit_steps import bent
 from jmfrtr._core.gltr import Request, Solution, Step, gltr, no_step
 from jmfrtr._core.lanczos import ROUNDING, Operator
 from jmfrtr._core.state import Region, State
-from jmfrtr._core.units import FIRST_RADIUS_IN_FITS
-from jmfrtr._plumbing.loops import only_if, over_lanes, while_loop
+from jmfrtr._core.units import in_marquardts_units
+from jmfrtr._plumbing.loops import in_lane, only_if, over_lanes, while_loop
 from jmfrtr._plumbing.vectors import (
     LinearMap,
     dot,
@@ -29,45 +29,36 @@ from jmfrtr._plumbing.vectors import (
     select,
     with_row,
 )
+from jmfrtr._problem.factorizers import definite_factors
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
-from jmfrtr._problem.stiffness import unit_scale
-from jmfrtr._sparse import definite
-from jmfrtr._sparse.factors import Factors, no_factors
-from jmfrtr._sparse.sparsity import diagonal_of
-from jmfrtr._sparse.sparsity import solve as solve_factored
 
 MAX_DIRECTIONS = 8
 LEAST_GAIN = 1e-3  # the share of the model's decrease that a direction must add, or it is the last
 NEWTON_STEPS = 12  # for the multiplier, which they approach from below
 NEAR = 1e-3  # a move in x, beside its extent, that leaves the factors a good preconditioner
+AFFORDABLE = 300  # products; a fit whose factors cost more begins without them
 FIRST_TERM = 8  # iterations with factors, before products are tried again
 
 
 class Factoring(NamedTuple):
     until: Array  # the iteration from which products get another try
     multiplier: Array  # of the last step, which is the next σ
-    entries: Array  # of the matrix
+    entries: Any  # of the matrix
     x: Array  # where they were formed, or NaN
     is_faithful: Array  # the pattern missed none of them
-    factors: Factors
+    factors: Any
     scale: Array  # of the variables in those, or NaN if the entries are newer
 
 
 def first_factoring(problem: Problem, x: Array) -> Factoring | None:
     """A fit begins with factors, since inexact steps lead it into other basins."""
-    if problem.sparsity is None:
+    if problem.factorizer is None:
         return None
-    structure, unknown = problem.sparsity.structure, x + jnp.nan
-    return Factoring(
-        until=jnp.int32(FIRST_TERM * problem.is_fit),
-        multiplier=jnp.zeros((), x.dtype),
-        entries=jnp.zeros(structure.rows.size, x.dtype),
-        x=unknown,
-        is_faithful=jnp.bool_(False),
-        factors=no_factors(structure.schedule, x.dtype),
-        scale=unknown,
-    )
+    (entries, factors), unknown = problem.factorizer.blank(x), x + jnp.nan
+    until = jnp.int32(FIRST_TERM if problem.is_fit and problem.factor_cost <= AFFORDABLE else 0)
+    zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
+    return Factoring(until, zero, entries, unknown, no, factors, unknown)
 
 
 def has_factors(state: State) -> Array:
@@ -75,33 +66,32 @@ def has_factors(state: State) -> Array:
 
 
 def with_entries(problem: Problem, state: State, model: Model, wanted: Array) -> State:
-    """Form the matrix, unless x has hardly moved. A fit takes its units from it, after Marquardt."""
-    old, (x, fun, _, _) = state.factoring, state.point
+    """Form the matrix, unless x has hardly moved. A sparse fit takes its units from it."""
+    old, (x, _, jac, _), factorizer = state.factoring, state.point, problem.factorizer
+    assert factorizer is not None
     renews = wanted & ~(largest((x - old.x) / state.scale) <= NEAR * state.extent)
-    assert problem.sparsity is not None
 
-    def renewed() -> tuple[Array, Array, Array]:
-        entries, scale, is_faithful = problem.formed(model, state.scale * jnp.ones_like(x))
-        if problem.is_fit:
-            roots = jnp.sqrt(jnp.abs(diagonal_of(problem.sparsity, entries)))
-            scale = jnp.where(is_faithful, unit_scale(roots, scale), scale)
-        return select(renews, (entries, is_faithful, scale), kept)
+    def renewed() -> State:
+        scale = state.scale * (~problem.held(x, jac)).astype(x.dtype)
+        entries, is_faithful, diagonal = factorizer.form(model, x, scale)
+        new = state._replace(
+            factoring=old._replace(
+                entries=entries, is_faithful=is_faithful, x=x, scale=x + jnp.nan
+            ),
+            nhev=state.nhev + factorizer.products,
+        )
+        if problem.is_fit and diagonal is not None:
+            new = select(is_faithful, in_marquardts_units(problem, new, jnp.sqrt(diagonal)), new)
+        return select(in_lane(renews), new, state)
 
-    kept = old.entries, old.is_faithful, state.scale * jnp.ones_like(x)
-    entries, is_faithful, scale = lax.cond(over_lanes(renews), renewed, lambda: kept)
-    new = old._replace(entries=entries, is_faithful=is_faithful)
-    state = state._replace(
-        factoring=select(renews, new._replace(x=x, scale=x + jnp.nan), new),
-        nhev=state.nhev + jnp.where(renews, jnp.int32(problem.sparsity.colours + 1), 0),
+    def changes(new: State) -> tuple[Any, ...]:
+        return new.factoring._replace(factors=None), new.units, new.region, new.nhev
+
+    factoring, units, region, nhev = lax.cond(
+        over_lanes(renews), lambda: changes(renewed()), lambda: changes(state)
     )
-    if not problem.is_fit or state.units is None:
-        return state
-    first = FIRST_RADIUS_IN_FITS * jnp.sqrt(2 * fun).astype(x.dtype)
-    first = first if problem.radius is None else problem.radius / largest(scale)
-    radius = jnp.where(renews & is_faithful & (state.nit == 0), nonzero(first), state.region.radius)
-    return state._replace(
-        units=state.units._replace(scale=scale), region=state.region._replace(radius=radius)
-    )
+    factoring = factoring._replace(factors=old.factors)
+    return state._replace(factoring=factoring, units=units, region=region, nhev=nhev)
 
 
 def after_factored(problem: Problem, state: State, step: Step) -> Region:
@@ -127,18 +117,18 @@ def cheaper_step(
 ) -> Solution:
     """GLTR's step on the `free` variables, or the factored one if products have proved dearer."""
     operator = operator if free is None else operator.restricted(free)
-    if problem.sparsity is None:
+    if problem.factorizer is None:
         return gltr(operator, gradient, request, last.krylov, state.step.nonconvex)
     wanted = request.wanted & has_factors(state)
     scale = state.scale * (jnp.ones_like(gradient) if free is None else free.astype(gradient.dtype))
     kept, usual = last.factoring, norm(gradient) / request.radius
     is_current = jnp.all(scale == kept.scale) & ((kept.multiplier == 0) | state.progress.at_floor)
     renews = wanted & ~is_current
-    factors = definite.factorized(
-        problem.sparsity, kept.entries, scale, kept.multiplier, usual, kept.factors, renews
+    factors = definite_factors(
+        problem.factorizer, kept.entries, scale, kept.multiplier, usual, kept.factors, renews
     )
     kept = kept._replace(factors=factors, scale=jnp.where(renews, scale, kept.scale))
-    solve = functools.partial(solve_factored, problem.sparsity, kept.factors)
+    solve = functools.partial(problem.factorizer.solve, kept.entries, factors, scale)
     step, multiplier, count, size = _in_subspace(operator, solve, gradient, request, wanted)
 
     if problem.method.geodesic and problem.residuals is not None and free is None:

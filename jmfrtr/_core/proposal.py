@@ -36,7 +36,7 @@ def propose(problem: Problem, state: State, model: Model, trial: Trial, verdict:
     method, wanted = problem.method, state.is_in(Stage.TRIAL)
     if method.relative_scale:
         state = units.follow_the_fit(problem, state, model, wanted & verdict.new_model)
-    if problem.sparsity is not None:
+    if problem.factorizer is not None:
         state = with_entries(problem, state, model, wanted & has_factors(state))
     error = stopping.backward_error(problem, state)
     state = _shorten_at_floor(problem, state, error)
@@ -70,7 +70,7 @@ def propose(problem: Problem, state: State, model: Model, trial: Trial, verdict:
     predicted = jnp.where(credited, -step.slope, step.decrease)
     if problem.box is None:
         step = _extrapolate(problem, state, trial, verdict, step)
-    if problem.sparsity is not None:
+    if problem.factorizer is not None:
         region = after_factored(problem, state, step)
         state = state._replace(region=select(wanted & has_factors(state), region, state.region))
     stage = stopping.test_step(problem, state, step, error, ~verdict.new_model)

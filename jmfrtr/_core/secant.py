@@ -155,7 +155,7 @@ def _next_stage(problem: Problem, walk: Walk, grad_norm: Array, helps: Array) ->
     is_quadratic = walk.mismatch < QUADRATIC * fall + resolution(walk.first_value, fall)
     gives_up = ~helps | (is_quadratic & (walk.nfev == 1 + FIRST_LOOK))
     gives_up |= walk.idle >= PATIENCE * walk.memory.span
-    if problem.sparsity is not None:
+    if problem.factorizer is not None:
         gives_up |= walk.nfev > FACTORIZATIONS * problem.factor_cost
     if problem.gtol is None:  # the default stop can judge only Newton's steps
         gives_up |= grad_norm <= epsilon(fall) ** 0.25 * walk.first_gradient

@@ -124,3 +124,16 @@ def follow_the_fit(problem: Problem, state: State, model: Model, wanted: Array) 
         region=state.region._replace(radius=radius),
         nhev=state.nhev + products,
     )
+
+
+def in_marquardts_units(problem: Problem, state: State, lengths: Array) -> State:
+    """Those in which each column of J, whose `lengths` are given, has a length of 1."""
+    if state.units is None:
+        return state
+    scale = unit_scale(lengths, state.units.scale)
+    first = FIRST_RADIUS_IN_FITS * jnp.sqrt(2 * state.point.fun).astype(scale.dtype)
+    first = first if problem.radius is None else problem.radius / largest(scale)
+    radius = jnp.where(state.nit == 0, nonzero(first), state.region.radius)
+    return state._replace(
+        units=state.units._replace(scale=scale), region=state.region._replace(radius=radius)
+    )

@@ -15,11 +15,13 @@ from jmfrtr._entry.sparsity import with_sparsity
 from jmfrtr._method import CAUTIOUS, MONOTONE, TUNED, Method
 from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._problem.samples import for_all_samples, traced_samples
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import Info, Result, with_others
 from jmfrtr._sensitivity.implicit import without_derivatives
 from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.cache import compiled
+from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import split_variables
 
@@ -101,32 +103,49 @@ def minimize(
         callback=callback,
         progress=progress,
     )
-    return _call(f, x0, args, options, residuals=False, if_sparse=method)
-
-
-def least_squares(residuals: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
-    """Minimize ½‖r‖² on the Gauss-Newton model, for `r = residuals(x, *args)` of any pytree shape.
-
-    The options are those of `minimize`. `Result.fun` is ½‖r‖², and `Result.jac` its gradient.
-    Up to 100 parameters, the default method is a cautious variant of `TUNED`.
-    """
-    checks.function("residuals", residuals)
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(split_variables(x0)[0]))
-    default = CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED
-    checked = checked_options(**{"method": default} | options)
-    if_sparse = checked.method if "method" in options else MONOTONE
-    return _call(residuals, x0, args, checked, residuals=True, if_sparse=if_sparse)
-
-
-def _call(
-    f: Callable[..., Any], x0: Any, args: Any, options: Options, residuals: bool, if_sparse: Method
-) -> Result:
     numbers, others = split_variables(x0)
+    f, options = prepared(f, numbers, others, args, options, residuals=False)
+    return with_others(compiled(_solve, f, numbers, options, False), others)
+
+
+def least_squares(
+    residuals: Callable[..., Any], x0: Any, args: Any = (), in_axes: Any = None, **options: Any
+) -> Result:
+    """Without a robust loss. `_fitting/losses.py` has the public function."""
+    checks.function("residuals", residuals)
+    checked, (numbers, others) = checked_options(**options), split_variables(x0)
+    whole = residuals if in_axes is None else for_all_samples(residuals, in_axes, as_args(args))
+    f, checked = prepared(whole, numbers, others, args, checked, residuals=True)
+    size = sum(map(np.size, jax.tree.leaves(numbers)))
+    if in_axes is not None and size > MAX_CAUTIOUS_SIZE and checked.sparsity is None:
+        samples = traced_samples(
+            residuals, numbers, others, as_args(args), in_axes, checked.has_aux
+        )
+        checked = checked._replace(samples=samples)
+    if "method" not in options:
+        checked = checked._replace(method=default_for_fits(size, checked))
+    return with_others(compiled(_solve, f, numbers, checked, True), others)
+
+
+def default_for_fits(size: int, options: Options) -> Method:
+    if options.sparsity is not None or options.samples is not None:
+        return MONOTONE
+    return CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED
+
+
+def prepared(
+    f: Callable[..., Any],
+    numbers: Any,
+    others: Any,
+    args: Any,
+    options: Options,
+    *,
+    residuals: bool,
+) -> tuple[Program, Options]:
+    """The traced function, and the options with their bounds, programs and structure."""
     options = with_bounds_for(numbers, options)
     f, options = trace_functions(f, numbers, others, as_args(args), options, residuals=residuals)
-    options = with_sparsity(f, numbers, options, residuals)
-    options = options if options.sparsity is None else options._replace(method=if_sparse)
-    return with_others(compiled(_solve, f, numbers, options, residuals), others)
+    return f, with_sparsity(f, numbers, options, residuals)
 
 
 @keeping_shardings

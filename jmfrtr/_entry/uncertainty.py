@@ -17,6 +17,7 @@ from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args, with_bounds_for
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._sparse.definite import inverse_diagonal
+from jmfrtr._sparse.sparsity import formed
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import keeping_shardings
@@ -103,9 +104,9 @@ def _standard_errors(f: Callable[..., Any], numbers: Any, options: Options) -> A
     problem = make_problem(f, numbers, options)
     x = problem.layout.flatten(numbers)
     model = problem.regular_model(typical_size(largest(x)), x)
-    matrix = problem.formed(model, (~problem.held(x, model.gradient)).astype(x.dtype))
-    variances = inverse_diagonal(options.sparsity, matrix)
-    is_valid = jnp.isfinite(model.value) & problem.is_valid()
+    entries, is_faithful = formed(options.sparsity, model.product, jnp.ones_like(x))
+    variances = inverse_diagonal(options.sparsity, entries, ~problem.held(x, model.gradient))
+    is_valid = jnp.isfinite(model.value) & problem.is_valid() & is_faithful
     return problem.layout.unflatten(deviations(jnp.where(is_valid, variances, jnp.nan)))
 
 

@@ -52,6 +52,7 @@ def least_squares(
     x0: Any,
     args: Any = (),
     *,
+    in_axes: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     **options: Any,
@@ -65,6 +66,8 @@ def least_squares(
         residuals: Returns real or complex arrays, or `(arrays, aux)` with `has_aux`.
         x0: As for `minimize`.
         args: As for `minimize`.
+        in_axes: If given, `residuals` is written for one sample, and this says where the samples
+            lie in each of `args`, as for `jax.vmap`. A large model then takes factored steps.
         loss: "linear", or SciPy's "soft_l1", "huber", "cauchy" or "arctan", which give outliers
             less and less weight.
         f_scale: The size of residual at which a robust loss leaves the square.
@@ -80,7 +83,7 @@ def least_squares(
         raise ValueError("`loss='poisson'` needs the counts beside the model. Use `curve_fit`.")
     check_loss(loss, f_scale)
     if loss == "linear":
-        return plain.least_squares(residuals, x0, args, **options)
+        return plain.least_squares(residuals, x0, args, in_axes, **options)
     has_aux = options.get("has_aux", False)
 
     def softened(x: Any, *args: Any) -> Any:
@@ -88,7 +91,7 @@ def least_squares(
         arrays = [soften(r, ROBUST[loss], f_scale) for r in arrays]
         return (arrays, aux) if has_aux else arrays
 
-    return plain.least_squares(softened, x0, args, **options)
+    return plain.least_squares(softened, x0, args, in_axes, **options)
 
 
 def check_loss(loss: Any, f_scale: Any, *others: str) -> None:

@@ -27,12 +27,16 @@ class Options(NamedTuple):
     constraints: Any = None
     ctol: Any = None
     sparsity: Any = None
+    samples: Any = None  # not a keyword: what `in_axes` comes to
+
+
+_KEYWORDS = Options._fields[:-1]
 
 
 def checked_options(**given: Any) -> Options:
-    for name in given.keys() - Options._fields:
-        close = difflib.get_close_matches(name, Options._fields, n=1)
-        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {Options._fields}."
+    for name in given.keys() - _KEYWORDS:
+        close = difflib.get_close_matches(name, _KEYWORDS, n=1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {_KEYWORDS}."
         raise TypeError(f"There is no option `{name}`. {hint}")
     options = Options(**{"sparsity": "auto"} | given)
     if not isinstance(options.method, Method):

@@ -15,14 +15,15 @@ from jmfrtr._plumbing.hints import laid_out
 from jmfrtr._plumbing.loops import vary, varying_axes
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.factorizers import Factorizer, GramFactorizer, SparseFactorizer
 from jmfrtr._problem.fills import without_stored_fills
 from jmfrtr._problem.models import Model
-from jmfrtr._problem.objective import Traced, half_squared_norm, trace, trace_objective
+from jmfrtr._problem.objective import Traced, half_squared_norm, known, trace, trace_objective
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.singularities import guarded, has_singular_terms
 from jmfrtr._problem.slopes import Scaling, dropping, exact
 from jmfrtr._result import MODES, Info
-from jmfrtr._sparse.sparsity import JACOBIAN, Formed, Sparsity, formed
+from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.variables import Layout
 
 # A step makes about as many products as there are parameters, each dearer than a column of J.
@@ -44,6 +45,8 @@ class Problem(NamedTuple):
     forms_jacobian: bool
     precondition: Traced | None  # (x, v) ↦ M⁻¹v
     sparsity: Sparsity | None
+    factorizer: Factorizer | None
+    equations: Traced | None  # the residuals of a fit
     box: Box | None
     method: Method
     gtol: Array | None
@@ -59,16 +62,10 @@ class Problem(NamedTuple):
 
     @property
     def factor_cost(self) -> int:
-        """The products that take as long as a step by the sparse factorization."""
-        assert self.sparsity is not None
+        """The products that take as long as a factored step."""
+        assert self.factorizer is not None
         product = PRODUCT_TIME * (self.objective.work + VECTOR_WORK * self.layout.size)
-        return self.sparsity.colours + int(self.sparsity.nanoseconds / product) + 4
-
-    def formed(self, model: Model, scale: Array) -> Formed:
-        """The sparse matrix of a model."""
-        assert self.sparsity is not None
-        is_jacobian = self.sparsity.matrix == JACOBIAN
-        return formed(self.sparsity, (is_jacobian and model.push) or model.product, scale)
+        return self.factorizer.products + int(self.factorizer.nanoseconds / product) + 3
 
     def fast_model(self, typical_size: Array, x: Array) -> Model:
         """The model, with its products made ready for many uses."""
@@ -196,6 +193,8 @@ def make_problem(
         forms_jacobian=residuals and _is_worth_forming(function, x),
         precondition=flat_map("preconditioner"),
         sparsity=options.sparsity,
+        factorizer=_factorizer(options, layout, function, mode),
+        equations=with_slopes(exact, dropping) if residuals else None,
         box=box,
         method=options.method,
         gtol=gtol,
@@ -205,6 +204,24 @@ def make_problem(
         callback=callback and (lambda x, info: callback(layout.unflatten(x), info)),
         axes=axes,
     )
+
+
+def _factorizer(options: Options, layout: Layout, function: Traced, mode: str) -> Factorizer | None:
+    if options.sparsity is not None:
+        return SparseFactorizer(options.sparsity)
+    if options.samples is None or mode != "gauss-newton" or options.preconditioner is not None:
+        return None
+
+    def rows_of(x: Array, sample: list[Array]) -> Array:
+        def flat(x: Array) -> Array:
+            values = options.samples.residuals(layout.unflatten(x), sample)
+            return Layout(values).flatten(values)
+
+        return jax.jacrev(flat)(x).astype(x.dtype)
+
+    shape = known(function.output[0].size), layout.size
+    gram = GramFactorizer(rows_of, options.samples.arrays, shape, layout.dtype.itemsize)
+    return gram if gram.fits else None
 
 
 _Candidate = tuple[str, Callable[[Array, Array], Model]]

@@ -50,9 +50,9 @@ class _Bar:
         self._bar = None
 
 
-def iteration_bar() -> Callable[[Problem, Any], None]:
+def iteration_bar(description: str = "minimize") -> Callable[[Problem, Any], None]:
     """To call after each iteration. Under `vmap` the one bar shows the largest of each figure."""
-    bar = _Bar("minimize", "it")
+    bar = _Bar(description, "it")
 
     def report(problem: Problem, state: Any) -> None:
         figures = [state.info.fun, state.info.grad_norm]

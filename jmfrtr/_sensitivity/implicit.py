@@ -21,6 +21,7 @@ from jmfrtr._plumbing.loops import varying_axes
 from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
+from jmfrtr._problem.factorizers import SparseFactorizer
 from jmfrtr._problem.objective import Traced, frozen, known, trace
 from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.singularities import guarded
@@ -29,8 +30,8 @@ from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
 from jmfrtr._sensitivity.polish import polished
-from jmfrtr._sparse import definite
-from jmfrtr._sparse.factors import Factors, no_factors
+from jmfrtr._sparse.definite import regular_factors
+from jmfrtr._sparse.factors import Factors
 from jmfrtr._sparse.sparsity import solve as solve_factored
 
 MAX_DENSE_SIZE = 500
@@ -39,14 +40,14 @@ MAX_DENSE_SIZE = 500
 _Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
 
 
-def _held_constant(compute: Callable[[], Tree]) -> Tree:
+def held_constant(compute: Callable[[], Tree]) -> Tree:
     traced = trace(compute)
     return traced.call(frozen(traced.constants))
 
 
 def without_derivatives(compute: Callable[[], Tree]) -> Tree:
     """Call `compute` with all that it closes over held constant, so that no loop is unrolled."""
-    return _held_constant(lambda: in_few_kernels(compute))
+    return held_constant(lambda: in_few_kernels(compute))
 
 
 def refusing_derivatives(compute: Callable[[], Tree]) -> Tree:
@@ -75,24 +76,23 @@ def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     converged = end.status == int(Status.CONVERGED)
     precondition = problem.precondition
     if problem.sparsity is not None:
-        precondition = _sparse_inverse(problem, end.point, converged)
+        precondition = _sparse_inverse(problem, end.point)
     point = stationary_point(end.point, converged, problem.objective, problem.box, precondition)
     return end._replace(point=point)
 
 
-def _sparse_inverse(problem: Problem, point: Point, wanted: Array) -> Traced:
+def _sparse_inverse(problem: Problem, point: Point) -> Traced:
     """A preconditioner from the factors. Where those would hide a null space, it is the identity."""
-    sparsity, x, zero = problem.sparsity, point.x, jnp.zeros((), point.x.dtype)
+    sparsity, x = problem.sparsity, point.x
     assert sparsity is not None
 
     def factorized() -> tuple[Factors, Array]:
-        free = (~problem.held(x, point.jac)).astype(x.dtype)
-        matrix = problem.formed(problem.regular_model(zero + 1, x), free)
-        blank = no_factors(sparsity.structure.schedule, x.dtype)
-        found = definite.factorized(sparsity, matrix.entries, free, zero, zero, blank, wanted)
-        return found, definite.is_regular(sparsity, matrix, found)
+        model = problem.regular_model(jnp.ones((), x.dtype), x)
+        entries, is_faithful, _ = SparseFactorizer(sparsity).form(model, x, jnp.ones_like(x))
+        factors, is_regular = regular_factors(sparsity, entries, ~problem.held(x, point.jac))
+        return factors, is_regular & is_faithful
 
-    found, serves = _held_constant(factorized)
+    found, serves = held_constant(factorized)
     return trace(lambda _, v: jnp.where(serves, solve_factored(sparsity, found, v), v), x, x)
 
 
@@ -121,7 +121,7 @@ def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> A
     @functools.partial(known.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         _, x, constants = primals
-        of_moving, theta, theta_dot = _moving(call, constants, tangents[2])
+        of_moving, theta, theta_dot = moving_part(call, constants, tangents[2])
         mode = _exact_mode(lambda x: of_moving(x, theta), x)
         push = _gradient_tangent(guarded(of_moving, keeping_zeros), mode, x, theta)
         return known(*primals), push(_instantiated(tangents[1], x), theta_dot)
@@ -129,7 +129,7 @@ def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> A
     return known(gradient, x, objective.constants)
 
 
-def _moving(
+def moving_part(
     objective: Callable[..., Any], constants: list[Any], tangents: list[Any]
 ) -> tuple[_Objective, list[Array], list[Array]]:
     """The objective as a function of θ, the constants that have a tangent; θ; and its tangent."""
@@ -154,7 +154,7 @@ def _identity_with_rule(
     def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
         point = solution(*primals)  # so that higher orders come here too
         _, converged, constants, box, metric, solve_large = primals
-        of_moving, theta, theta_dot = _moving(objective, constants, tangents[2])
+        of_moving, theta, theta_dot = moving_part(objective, constants, tangents[2])
         box_dot = []
         if not all(map(is_zero, tangents[3] or ())):
             box_dot = [_instantiated(tangent, point.x) for tangent in tangents[3]]
@@ -168,7 +168,7 @@ def _identity_with_rule(
             theta,
             box,
         )
-        point_dot = _if_converged(converged, tangent_map, (theta_dot, box_dot))
+        point_dot = if_converged(converged, tangent_map, (theta_dot, box_dot))
         return point, jax.tree.map(_typed_like, point_dot, point)
 
     return solution
@@ -216,7 +216,7 @@ def _tangent(
 
     metric = precondition and (lambda v: free(precondition(free(v))))
     stop = free(point.x), free(point.jac)
-    closer, gradient = _held_constant(
+    closer, gradient = held_constant(
         lambda: polished(lambda y: linearize(project(y)), metric, *stop, converged)
     )
     # For higher orders, x must move with the solution.
@@ -245,7 +245,7 @@ def _tangent(
 
     hessian, held_dot = hessian_at(x), with_bounds(box_dot)
     if known(x.size) <= MAX_DENSE_SIZE:
-        inverse = _held_constant(lambda: invert(hessian_at, x, gradient))
+        inverse = held_constant(lambda: invert(hessian_at, x, gradient))
         # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
         # before Jᵀ can square the condition number. Transposed, the two run in the other order.
         x_dot = corrected(held_dot, inverse.solve, inverse.apply)
@@ -322,7 +322,7 @@ def _in_reverse(function: Callable[..., Array], theta: list[Array]) -> tuple[Arr
     return value, push
 
 
-def _if_converged(converged: Array, tangent_map: Callable[[Any], Point], inputs_dot: Any) -> Point:
+def if_converged(converged: Array, tangent_map: Callable[[Any], Tree], inputs_dot: Any) -> Tree:
     """The tangent if the run converged. Otherwise NaN, except that a zero stays a zero.
 
     So a batch member that the caller masks out, whose cotangent is zero, adds nothing to the

@@ -3,13 +3,13 @@
 Without pivoting, both blocks need a regularization. Products then take it out again.
 """
 
-from typing import NamedTuple
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, matmul, nonzero, norm, with_row
+from jmfrtr._plumbing.krylov import refined
+from jmfrtr._plumbing.vectors import LinearMap, epsilon
 from jmfrtr._sparse import sparsity as matrices
 from jmfrtr._sparse.factors import Factors
 from jmfrtr._sparse.sparsity import Sparsity
@@ -33,41 +33,9 @@ def has_right_inertia(sparsity: Sparsity, found: Factors) -> Array:
     return (negative == sparsity.shape[0] - sparsity.variables) & jnp.isfinite(found.pivots).all()
 
 
-class _Refining(NamedTuple):
-    x: Array
-    residual: Array
-    directions: Array
-    images: Array  # of the directions, orthonormal
-    count: Array
-    going: Array
-
-
 def solve(sparsity: Sparsity, found: Factors, product: LinearMap, right: Array) -> Array:
-    """By generalized conjugate residuals, with the factors as the preconditioner."""
-    size = norm(right)
-
-    def refine(old: _Refining) -> _Refining:
-        direction = matrices.solve(sparsity, found, old.residual)
-        image = product(direction)
-        shares = matmul(old.images, image)
-        image, direction = (
-            image - matmul(shares, old.images),
-            direction - matmul(shares, old.directions),
-        )
-        length = norm(image)
-        image, direction = (jnp.where(length > 0, v / length, 0) for v in (image, direction))
-        step = dot(image, old.residual)
-        residual = old.residual - step * image
-        going = (norm(residual) > epsilon(right) ** TOLERANCE) & (old.count + 1 < MAX_REFINEMENTS)
-        directions = with_row(old.directions, old.count, direction)
-        images = with_row(old.images, old.count, image)
-        x = old.x + step * direction
-        return _Refining(x, residual, directions, images, old.count + 1, going & (step != 0))
-
-    rows = jnp.zeros((MAX_REFINEMENTS, right.size), right.dtype)
-    start = _Refining(rows[0], right / nonzero(size), rows, rows, jnp.int32(0), size > 0)
-    end = while_loop(lambda now: now.going, refine, start)
-    return size * end.x
+    precondition = functools.partial(matrices.solve, sparsity, found)
+    return refined(product, precondition, right, epsilon(right) ** TOLERANCE, MAX_REFINEMENTS)
 
 
 def solver(sparsity: Sparsity, product: LinearMap, like: Array) -> LinearMap:

@@ -55,11 +55,6 @@ class Sparsity:
         assert self._structure is not None
         return self._structure
 
-    @property
-    def nanoseconds(self) -> float:
-        """A rough time to assemble, factorize and solve twice, on a CPU."""
-        return self.structure.schedule.nanoseconds + 3 * self.structure.places.size
-
     def pattern(self) -> Any:
         """The entries that are formed, as a Boolean `scipy.sparse` array."""
         if self.is_dense:
@@ -137,19 +132,13 @@ def times(sparsity: Sparsity, entries: Array, v: Array) -> Array:
     return image + summed_by(columns, jnp.where(rows == columns, 0, entries * v[rows]), size)
 
 
-class Formed(NamedTuple):
-    entries: Array
-    scale: Array  # of the variables; zero for one that is held
-    is_faithful: Array  # the entries agree with a product, so the pattern misses none
-
-
-def formed(sparsity: Sparsity, linear: LinearMap, scale: Array) -> Formed:
-    """`linear` multiplies by the symmetric matrix, or by J."""
+def formed(sparsity: Sparsity, linear: LinearMap, scale: Array) -> tuple[Array, Array]:
+    """The entries, and whether they are all. `linear` multiplies by the symmetric matrix, or by J."""
     entries, z = entries_of(sparsity, linear, scale), scale * pseudo_random(scale)
     error = times(sparsity, entries, z) - linear(z).astype(z.dtype)
     error = jnp.where(sparsity.structure.is_formed & jnp.isfinite(error), error, 0)
     terms = times(sparsity, jnp.abs(entries), jnp.abs(z))
-    return Formed(entries, scale, norm(error) <= epsilon(z) ** 0.5 * norm(terms))
+    return entries, norm(error) <= epsilon(z) ** 0.5 * norm(terms)
 
 
 def diagonal_of(sparsity: Sparsity, entries: Array) -> Array:

@@ -62,6 +62,7 @@ ENTRY_POINTS = {
     ),
     "constraints": lambda x: ending(jmfrtr.minimize(bowl, 0 * x, 2 * x, constraints=BALL)),
     "least_squares": lambda x: ending(jmfrtr.least_squares(lambda p: jnp.sinh(p) - x, 0 * x)),
+    "root": lambda x: ending(jmfrtr.root(lambda p: jnp.sinh(p) + p[::-1] / 9 - x, 0 * x)),
     "multistart": lambda x: ending(jmfrtr.multistart(bowl, np.diag(x), x, lanes=2).runs),
     "Solver": by_solver,
     "optimizer": by_optimizer,

@@ -8,6 +8,7 @@ from jax import Array
 
 from jmfrtr._constrained.evaluation import finite
 from jmfrtr._constrained.interior.active_set import (
+    NEARLY_ACTIVE,
     ActiveSet,
     after,
     gradient_noise,
@@ -68,7 +69,9 @@ def finish(
     stage = jnp.where(goes_on, jnp.int32(Stage.FINISH), jnp.int32(Stage.BARRIER))
     begun = begin_at(problem, state, x, sizes, no)
     # Without the curvature of the equalities, the first step would be that of a linear program.
-    y = factors.solve(-jnp.pad(jnp.where(estimates, active.dual, 0), (0, spare.size)))[n:]
+    # But far from them, their multipliers mean nothing.
+    is_telling = estimates & (largest(active.primal) <= NEARLY_ACTIVE)
+    y = factors.solve(-jnp.pad(jnp.where(is_telling, active.dual, 0), (0, spare.size)))[n:]
     y = jnp.where(problem.limits.is_fixed[n:], finite(y / model.units[n:]), 0)
     state = select(
         begins, begun._replace(path=begun.path._replace(y=y)), state._replace(stage=stage)

@@ -1,0 +1,50 @@
+"""Generalized conjugate residuals, for a square system whose preconditioner is nearly its inverse."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._plumbing.vectors import LinearMap, dot, matmul, nonzero, norm, with_row
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    directions: Array
+    images: Array  # of the directions, orthonormal
+    count: Array
+    going: Array
+
+
+def refined(
+    product: LinearMap, precondition: LinearMap, right: Array, tolerance: float, most: int
+) -> Array:
+    """The x of least residual among `most` directions, or fewer if they reach the tolerance."""
+    size = norm(right)
+
+    def add_direction(old: _Iterate) -> _Iterate:
+        direction = precondition(old.residual)
+        image = product(direction)
+        shares = matmul(old.images, image)
+        image -= matmul(shares, old.images)
+        direction -= matmul(shares, old.directions)
+        length = norm(image)
+        image, direction = (jnp.where(length > 0, v / length, 0) for v in (image, direction))
+        step = dot(image, old.residual)
+        residual = old.residual - step * image
+        return _Iterate(
+            x=old.x + step * direction,
+            residual=residual,
+            directions=with_row(old.directions, old.count, direction),
+            images=with_row(old.images, old.count, image),
+            count=old.count + 1,
+            going=(dot(residual, residual) > tolerance**2) & (old.count + 1 < most) & (step != 0),
+        )
+
+    rows = jnp.zeros((most, right.size), right.dtype)
+    start = _Iterate(
+        jnp.zeros_like(right), right / nonzero(size), rows, rows, jnp.int32(0), size > 0
+    )
+    return size * while_loop(lambda now: now.going, add_direction, start).x

@@ -1,0 +1,218 @@
+"""Newton's steps, accepted by a filter on the residuals (Gould, Leyffer and Toint 2004).
+
+The filter takes any point that improves on each earlier one in some equation. So ‖F‖ may rise, and
+a run can cross its ridges. Only this stage reports a root.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._core import filter as filters
+from jmfrtr._core.state import last_that_holds
+from jmfrtr._core.watching import publish
+from jmfrtr._method import MFRTR
+from jmfrtr._plumbing.loops import vary, while_loop
+from jmfrtr._plumbing.vectors import dot, largest, nonzero, norm, select, typical_size
+from jmfrtr._problem.problem import Problem
+from jmfrtr._result import RUNNING, Info, Status
+from jmfrtr._roots.linear import Linearization, linearizer
+
+FILTER = MFRTR.replace(filter_capacity=8)
+# These were chosen on the systems of benchmarks/roots.py.
+CEILING = 1e6  # the rise in ‖F‖ over its least value that the filter may accept
+LONGEST = 100.0  # step, beside the size of x
+SHRINK, MAX_REJECTIONS = 0.3, 8
+PATIENCE = 30  # iterations in which ‖F‖ must halve
+SUFFICIENT_DECREASE = 1e-4
+
+
+class Tally(NamedTuple):
+    """What goes on through all the stages of a run."""
+
+    nit: Array
+    nfev: Array
+    nhev: Array
+    history: Any
+    widest: Array  # the largest size of each variable so far
+
+
+class Ending(NamedTuple):
+    status: Array  # STALLED if the steps have failed
+    x: Array  # the root, or else the point of least weighted residuals
+    fun: Array  # ½‖F‖² there
+    least: Array  # and its weighted ‖F‖
+    weights: Array  # of the equations
+    tally: Tally
+
+
+class _Walk(NamedTuple):
+    ending: Ending
+    x: Array
+    values: Array
+    direction: Array
+    share: Array  # of it, to try next
+    filter: filters.Filter
+    goal: Array  # half of the weighted ‖F‖ at the last progress
+    idle: Array  # iterations since then
+    rejections: Array
+    best_passes: Array  # the residuals of `ending.x` are rounding error
+    is_first: Array
+
+
+def sizes_at(x: Array, widest: Array) -> Array:
+    """A variable near zero counts as large as it has been, or else as the others are."""
+    return jnp.maximum(
+        jnp.abs(x), jnp.where(widest > 0, jnp.minimum(widest, 1), typical_size(largest(widest)))
+    )
+
+
+def newton_steps(
+    problem: Problem, ctol: Array | None, x0: Array, tally: Tally, show: Callable[..., None] | None
+) -> Ending:
+    """The first pass only evaluates x₀."""
+    linearize, eps = (
+        linearizer(problem, x0),
+        jnp.max(jnp.asarray(problem.layout.precision(), x0.dtype)),
+    )
+
+    def one_pass(old: _Walk) -> _Walk:
+        is_first, (_, *best, weights, tally) = old.is_first, old.ending
+        x = problem.feasible(old.x + old.share * old.direction)
+        sizes = sizes_at(x, tally.widest)
+        here = linearize(x, sizes, jnp.bool_(True))
+        weights = jnp.where(is_first, _weights(here, sizes), weights)
+        scaled = weights * here.values
+        merit = norm(scaled)
+
+        descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
+        by_filter = (merit <= CEILING * old.ending.least) & filters.accepts(
+            old.filter, scaled, FILTER
+        )
+        accepted = is_first | descends | by_filter
+        direction = -here.solve(here.values)
+        passes = (
+            _is_rounding(here, x, sizes, old, eps) if ctol is None else largest(here.values) <= ctol
+        )
+        passes &= jnp.isfinite(merit) & jnp.all(jnp.isfinite(x))
+        # Far out, large terms excuse any residual. So a long step is first given its chance.
+        is_root = passes & ~((ctol is None) & (largest(direction / sizes) > eps**0.5))
+        # Where J is singular there is no way on, so a shorter step is tried.
+        accepted = (accepted & jnp.isfinite(largest(direction))) | is_root
+
+        halves = is_first | (merit <= old.goal)
+        rejections = jnp.where(accepted, 0, old.rejections + 1)
+        idle = jnp.where(halves, 0, old.idle + 1)
+        fails = (rejections > MAX_REJECTIONS) | (idle > PATIENCE) | (is_first & ~accepted)
+        is_best = is_first | is_root | (merit < old.ending.least)
+        best_passes = jnp.where(is_best, passes, old.best_passes)
+        tally = tally._replace(
+            nit=tally.nit + (~is_first).astype(jnp.int32),
+            nfev=tally.nfev + 1,
+            widest=jnp.where(accepted, jnp.maximum(tally.widest, jnp.abs(x)), tally.widest),
+        )
+        status = last_that_holds(
+            RUNNING,
+            (fails, Status.STALLED),
+            (tally.nit >= problem.maxiter, Status.MAXITER),
+            (_underflows(here.values, merit, passes), Status.UNBOUNDED),
+            (is_root | (fails & best_passes), Status.CONVERGED),
+            (is_first & ~(jnp.isfinite(merit) & problem.is_valid()), Status.NONFINITE),
+        )
+        best = select(is_best, [x, 0.5 * dot(here.values, here.values), merit], best)
+        longest = LONGEST / nonzero(largest(direction) / largest(sizes))
+        if problem.radius is not None:
+            longest = jnp.where(
+                tally.nit == 0, jnp.minimum(longest, problem.radius / norm(direction)), longest
+            )
+        new = _Walk(
+            Ending(status, best[0], best[1], best[2], weights, tally),
+            *select(accepted, (x, here.values, direction), old[1:4]),
+            share=jnp.where(accepted, jnp.minimum(longest, 1), SHRINK * old.share),
+            filter=filters.add(old.filter, scaled, merit, FILTER, accepted),
+            goal=jnp.where(halves, 0.5 * merit, old.goal),
+            idle=idle,
+            rejections=rejections,
+            best_passes=best_passes,
+            is_first=jnp.zeros_like(is_first),
+        )
+        is_watched = problem.history or problem.callback or show
+        return _watched(problem, old, new, here, accepted, show) if is_watched else new
+
+    zeros, zero, none = jnp.zeros_like(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
+    ending = Ending(jnp.int32(RUNNING), x0, zero, zero, zeros, tally)
+    empty = filters.empty_filter(FILTER.filter_capacity, x0)
+    start = _Walk(
+        ending, x0, zeros, zeros, zero, empty, zero, none, none, jnp.bool_(False), jnp.bool_(True)
+    )
+    return while_loop(
+        lambda w: w.ending.status == RUNNING, one_pass, vary(start, problem.axes)
+    ).ending
+
+
+def _weights(here: Linearization, sizes: Array) -> Array:
+    """Each equation is measured beside its own terms."""
+    terms = here.terms(sizes)
+    return 1 / nonzero(jnp.where(jnp.isfinite(terms), terms, 0) + jnp.abs(here.values))
+
+
+def _is_rounding(here: Linearization, x: Array, sizes: Array, old: _Walk, eps: Array) -> Array:
+    """Whether each residual is rounding error."""
+    residuals, step = jnp.abs(here.values), x - old.x
+    # The second term ends the approach to an answer of exactly zero.
+    terms = here.terms(jnp.abs(x) + eps * sizes)
+    is_zero = residuals <= jnp.where(jnp.isfinite(terms), 2 * eps * terms, 0)
+    # Terms that cancel within F round unseen. That shows if a whole step of Newton's, so short that
+    # J is the same at both ends, has not halved the residuals.
+    weights = old.ending.weights
+    before, bend = (
+        norm(weights * old.values),
+        norm(weights * (here.push(old.direction) + old.values)),
+    )
+    is_noise = (old.share == 1) & jnp.all(jnp.abs(old.direction) <= eps**0.5 * sizes)
+    is_noise &= jnp.all(jnp.abs(step - old.direction) <= eps * sizes) & (bend <= 0.01 * before)
+    is_noise &= (2 * norm(weights * here.values) >= before) & jnp.all(
+        residuals <= eps**0.5 * here.terms(sizes)
+    )
+    return jnp.all(is_zero) | is_noise
+
+
+def _underflows(values: Array, merit: Array, passes: Array) -> Array:
+    """A tail like that of e⁻ᵗ would soon give a zero that is no root."""
+    form = jnp.finfo(values.dtype)
+    return ~passes & (largest(values) < 1e4 * float(form.tiny)) & (merit < form.eps)
+
+
+def _watched(
+    problem: Problem,
+    old: _Walk,
+    new: _Walk,
+    here: Linearization,
+    accepted: Array,
+    show: Callable[..., None] | None,
+) -> _Walk:
+    status, *_, weights, tally = new.ending
+    length = old.share * norm(old.direction)
+    ratio = (1 - norm(weights * here.values) / nonzero(norm(weights * old.values))) / nonzero(
+        old.share
+    )
+    info = Info(
+        fun=(0.5 * dot(new.values, new.values)).astype(problem.objective.output[0].dtype),
+        grad_norm=norm(here.pull(here.values)),
+        radius=length,
+        step_norm=length,
+        ratio=ratio,
+        weighted_ratio=ratio,
+        accepted=accepted,
+        nonconvex=jnp.zeros_like(accepted),
+        filter_size=jnp.sum(new.filter.used, dtype=jnp.int32),
+    )
+    history, stops = publish(problem, tally.history, tally.nit, new.x, info, ~old.is_first)
+    status = last_that_holds(status, (stops & (status != int(Status.CONVERGED)), Status.STOPPED))
+    if show is not None:
+        show(tally.nit, info)
+    return new._replace(
+        ending=new.ending._replace(status=status, tally=tally._replace(history=history))
+    )

@@ -1,0 +1,154 @@
+"""One search for a root: Newton's steps, and where they fail, runs of least squares between them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmfrtr._core import run as core
+from jmfrtr._core.state import Point, last_that_holds
+from jmfrtr._core.watching import empty_history
+from jmfrtr._plumbing.loops import over_lanes, vary, while_loop
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, select
+from jmfrtr._problem.objective import frozen
+from jmfrtr._problem.options import Options
+from jmfrtr._problem.problem import Problem, make_problem
+from jmfrtr._result import RUNNING, Result, Status, blank_info
+from jmfrtr._roots.derivatives import with_derivatives
+from jmfrtr._roots.newton import Ending, Tally, newton_steps
+from jmfrtr._tracing.variables import Layout
+
+# The runs of least squares, in order. The first two weight the equations, so units do not matter.
+FROM_START, FROM_LAST, UNWEIGHTED, DONE = range(4)
+SHARE = 4  # each but the last gets one in this many of the iterations that are left
+
+Show = Callable[[Array, Any], None]  # of the iterations so far, and an `Info`
+
+
+class Outcome(NamedTuple):
+    status: Array
+    x: Array
+    fun: Array
+    tally: Tally
+
+
+class _Search(NamedTuple):
+    outcome: Outcome  # with the point of least ‖F‖
+    x: Array  # from which Newton's steps go on
+    verdict: Array  # the status of the run of least squares that ended there
+    attempt: Array
+
+
+def solve(
+    problem: Problem, f: Callable[..., Any], options: Options, x0: Array, show: Show | None = None
+) -> Outcome:
+    """`problem` is the least squares of f, with these options."""
+    x0, none = problem.feasible(x0), jnp.int32(0)
+    ctol = None if options.ctol is None else jnp.asarray(options.ctol).astype(x0.dtype)
+
+    def one_round(old: _Search) -> _Search:
+        ending = newton_steps(problem, ctol, old.x, old.outcome.tally, show)
+        searched = old._replace(outcome=_after_newton(old, ending))
+        goes_on = searched.outcome.status == RUNNING
+
+        def by_least_squares() -> _Search:
+            x = select(old.attempt == FROM_LAST, ending.x, searched.outcome.x)
+            x = select(old.attempt == FROM_START, x0, x)
+            weights = jnp.where(old.attempt == UNWEIGHTED, 1, ending.weights)
+            left = (problem.maxiter - ending.tally.nit) * goes_on.astype(jnp.int32)
+            limit = jnp.where(old.attempt == UNWEIGHTED, left, left // SHARE)
+            end, tally = _least_squares(problem, f, options, x, weights, limit, ending.tally, show)
+            outcome = searched.outcome._replace(tally=tally)
+            stopped = outcome._replace(status=end.status, x=end.point.x)
+            outcome = select(end.status == int(Status.STOPPED), stopped, outcome)
+            return select(
+                goes_on, _Search(outcome, end.point.x, end.status, old.attempt + 1), searched
+            )
+
+        return lax.cond(over_lanes(goes_on), by_least_squares, lambda: searched)
+
+    fun, zero = jnp.zeros((), problem.objective.output[0].dtype), jnp.zeros((), x0.dtype)
+    tally = Tally(none, none, none, empty_history(problem, blank_info(fun, zero)), jnp.abs(x0))
+    start = _Search(Outcome(jnp.int32(RUNNING), x0, zero, tally), x0, none, none)
+    return while_loop(
+        lambda s: s.outcome.status == RUNNING, one_round, vary(start, problem.axes)
+    ).outcome
+
+
+def _after_newton(old: _Search, ending: Ending) -> Outcome:
+    """If there is no root to be found, the last run of least squares says why."""
+    is_first, is_last = old.attempt == FROM_START, old.attempt == DONE
+    has_failed = ending.status == int(Status.STALLED)
+    has_failed |= ~is_first & (ending.status == int(Status.NONFINITE))
+    # So small a residual may be rounding error, at a root where J is singular.
+    is_clear = ending.least > epsilon(ending.least) ** 0.75
+    failure = last_that_holds(
+        old.verdict,
+        (old.verdict == int(Status.CONVERGED), Status.STALLED),
+        ((old.verdict == int(Status.CONVERGED)) & is_clear, Status.INFEASIBLE),
+    )
+    status = last_that_holds(ending.status, (has_failed, RUNNING), (has_failed & is_last, failure))
+    is_better = is_first | (ending.fun < old.outcome.fun) | (status == int(Status.CONVERGED))
+    x, fun = select(is_better, (ending.x, ending.fun), (old.outcome.x, old.outcome.fun))
+    x = select(has_failed & is_last & (failure != int(Status.MAXITER)), old.x, x)
+    return Outcome(status, x, fun, ending.tally)
+
+
+def _least_squares(
+    problem: Problem,
+    f: Callable[..., Any],
+    options: Options,
+    x: Array,
+    weights: Array,
+    limit: Array,
+    tally: Tally,
+    show: Show | None,
+) -> tuple[core.Outcome, Tally]:
+    def weighted(numbers: Any) -> tuple[Array, Any]:
+        values = f(numbers)[0]
+        values = Layout(values).flatten(values)
+        return weights.astype(values.dtype) * values, None
+
+    # A gradient's size says nothing of a root.
+    settings = options._replace(maxiter=limit, gtol=None, radius=None)
+    inner = make_problem(weighted, problem.layout.unflatten(x), settings, residuals=True)
+    end = core.solve(inner, x, show and (lambda state: show(tally.nit + state.nit, state.info)))
+    is_minimizer = (end.status == int(Status.STALLED)) & _is_level(inner, end.point)
+    end = end._replace(status=last_that_holds(end.status, (is_minimizer, Status.CONVERGED)))
+
+    def appended(rows: Array, more: Array) -> Array:
+        is_new = jnp.arange(len(rows), dtype=jnp.int32) >= tally.nit
+        return jnp.where(is_new, jnp.roll(more, tally.nit), rows)
+
+    counts = tally.nit + end.nit, tally.nfev + end.nfev, tally.nhev + end.nhev
+    return end, Tally(*counts, jax.tree.map(appended, tally.history, end.history), tally.widest)
+
+
+def _is_level(problem: Problem, point: Point) -> Array:
+    """Whether ‖F‖ stops falling within a tiny share of itself, along the gradient.
+
+    At a minimizer that is no root J is singular, so Gauss and Newton's model cannot confirm it.
+    """
+    x, fun, gradient = (
+        point.x,
+        point.fun.astype(point.x.dtype),
+        problem.projected(point.x, point.jac),
+    )
+    slope = nonzero(norm(gradient))
+    length = jnp.minimum(epsilon(x) ** 0.5 * fun / slope, epsilon(x) ** 0.25 * nonzero(largest(x)))
+    there = problem.feasible(x - length * (gradient / slope))
+    return dot(problem.model(largest(x), there).gradient, gradient / slope) <= 0.5 * slope
+
+
+def as_result(problem: Problem, end: Outcome) -> Result:
+    point, values = with_derivatives(
+        problem, end.x, end.tally.widest, end.status == int(Status.CONVERGED)
+    )
+    widest = jnp.argmax(jnp.abs(end.x)).astype(jnp.int32)
+    runaway = jnp.where(end.status == int(Status.UNBOUNDED), widest, -1)
+    outcome = core.Outcome(point, end.status, *end.tally[:4], runaway)
+    result = core.as_result(outcome, problem.layout, problem.mode_index)
+    return dataclasses.replace(result, violation=frozen(largest(values)))
