@@ -151,5 +151,5 @@ CAUTIOUS = TUNED.replace(
     relative_scale=True,
     secant=False,
 )
-# For large fits that factorize. A step that raises f may carry a few points into another basin for good.
+# For large fits that factorize. A step that raises f may carry a few points into another basin.
 MONOTONE = TUNED.replace(filter_capacity=0)

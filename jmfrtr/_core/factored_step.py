@@ -22,6 +22,7 @@ from jmfrtr._plumbing.vectors import (
     dot,
     epsilon,
     largest,
+    masked,
     matmul,
     nonzero,
     norm,
@@ -37,7 +38,7 @@ MAX_DIRECTIONS = 8
 LEAST_GAIN = 1e-3  # the share of the model's decrease that a direction must add, or it is the last
 NEWTON_STEPS = 12  # for the multiplier, which they approach from below
 NEAR = 1e-3  # a move in x, beside its extent, that leaves the factors a good preconditioner
-AFFORDABLE = 300  # products; a fit whose factors cost more begins without them
+AFFORDABLE = 300  # products; a fit whose factors cost more chooses as any other run does
 FIRST_TERM = 8  # iterations with factors, before products are tried again
 
 
@@ -52,11 +53,11 @@ class Factoring(NamedTuple):
 
 
 def first_factoring(problem: Problem, x: Array) -> Factoring | None:
-    """A fit begins with factors, since inexact steps lead it into other basins."""
+    """A fit keeps to factors, since inexact steps lead it into other basins, and then crawl."""
     if problem.factorizer is None:
         return None
     (entries, factors), unknown = problem.factorizer.blank(x), x + jnp.nan
-    until = jnp.int32(FIRST_TERM if problem.is_fit and problem.factor_cost <= AFFORDABLE else 0)
+    until = jnp.int32(2**31 - 1 if problem.is_fit and problem.factor_cost <= AFFORDABLE else 0)
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
     return Factoring(until, zero, entries, unknown, no, factors, unknown)
 
@@ -69,7 +70,12 @@ def with_entries(problem: Problem, state: State, model: Model, wanted: Array) ->
     """Form the matrix, unless x has hardly moved. A sparse fit takes its units from it."""
     old, (x, _, jac, _), factorizer = state.factoring, state.point, problem.factorizer
     assert factorizer is not None
-    renews = wanted & ~(largest((x - old.x) / state.scale) <= NEAR * state.extent)
+    if factorizer.product(old.entries) is None:
+        renews = wanted & ~(largest((x - old.x) / state.scale) <= NEAR * state.extent)
+    else:  # they are the model itself
+        renews = wanted & ~(
+            jnp.all(x == old.x) & jnp.all((old.scale == state.scale) | (old.scale == 0))
+        )
 
     def renewed() -> State:
         scale = state.scale * (~problem.held(x, jac)).astype(x.dtype)
@@ -129,7 +135,9 @@ def cheaper_step(
     )
     kept = kept._replace(factors=factors, scale=jnp.where(renews, scale, kept.scale))
     solve = functools.partial(problem.factorizer.solve, kept.entries, factors, scale)
-    step, multiplier, count, size = _in_subspace(operator, solve, gradient, request, wanted)
+    product = problem.factorizer.product(kept.entries)
+    formed = operator if product is None else Operator(masked(product, scale > 0))
+    step, multiplier, count, size = _in_subspace(formed, solve, gradient, request, wanted)
 
     if problem.method.geodesic and problem.residuals is not None and free is None:
         bends = wanted & ~step.interior
@@ -149,7 +157,7 @@ def cheaper_step(
     # Factors take over once products cost as much. Each try of those doubles the wait.
     turns = ~wanted & (other.products >= budget)
     kept = kept._replace(
-        until=jnp.where(turns, 2 * state.nit + FIRST_TERM, kept.until),
+        until=jnp.where(turns, 2 * jnp.minimum(state.nit, 2**29) + FIRST_TERM, kept.until),
         multiplier=jnp.where(wanted | request.wanted, multiplier, kept.multiplier),
     )
     matrix_norm = jnp.where(serves, size, other.krylov.matrix_norm)
@@ -160,7 +168,7 @@ def cheaper_step(
 class _Subspace(NamedTuple):
     basis: Array  # orthonormal rows
     images: Array  # their products with B
-    count: Array
+    size: Array  # the rows in use
     residual: Array
     step: Step
     multiplier: Array
@@ -181,14 +189,14 @@ def _in_subspace(
         is_new = norm(v) > 100 * eps
         v = jnp.where(is_new, v / norm(v), 0)
         image = operator.product(v)
-        basis = with_row(old.basis, old.count, v)
-        images = with_row(old.images, old.count, jnp.where(jnp.isfinite(image), image, 0))
+        basis = with_row(old.basis, old.size, v)
+        images = with_row(old.images, old.size, jnp.where(jnp.isfinite(image), image, 0))
         step, multiplier = _small_step(matmul(basis, images.T), matmul(basis, gradient), request)
         h, step = step.vector, step._replace(vector=matmul(step.vector, basis))
         residual = (gradient + matmul(h, images) + multiplier * step.vector) / steepness
-        going = (norm(residual) > eps**0.5) & (old.count + 1 < MAX_DIRECTIONS)
+        going = (norm(residual) > eps**0.5) & (old.size + 1 < MAX_DIRECTIONS)
         going &= step.decrease - old.step.decrease > LEAST_GAIN * step.decrease
-        return _Subspace(basis, images, old.count + 1, residual, step, multiplier, going)
+        return _Subspace(basis, images, old.size + 1, residual, step, multiplier, going)
 
     rows, zero = jnp.zeros((MAX_DIRECTIONS, gradient.size), gradient.dtype), 0 * steepness
     start = _Subspace(
@@ -200,7 +208,7 @@ def _in_subspace(
     return (
         end.step,
         end.multiplier,
-        end.count + wanted.astype(jnp.int32),
+        end.size + wanted.astype(jnp.int32),
         jnp.nan_to_num(size, posinf=0),
     )
 

@@ -1,4 +1,4 @@
-"""Decide which eager calls run on the host. Work is counted, so a script decides alike each time."""
+"""Decide which eager calls run on the host. Work is counted, so a script always decides alike."""
 
 import math
 import os
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jmfrtr._host.operations import Operation
-from jmfrtr._host.plans import Plan, as_numpy
+from jmfrtr._host.plans import Plan, as_numpy, is_on_one_cpu
 from jmfrtr._host.runs import Run, Unsuited
 from jmfrtr._plumbing.hints import tracing_for_host
 from jmfrtr._plumbing.replay import AnyJaxpr
@@ -41,8 +41,7 @@ def _is_for_one_cpu(arrays: list[Any]) -> bool:
         getattr(default, "platform", default) == "cpu"
         and jax.sharding.get_abstract_mesh().empty
         and len(devices) <= 1
-        and all(isinstance(array.device, jax.Device) for array in placed)  # and not a sharding
-        and all(array.device.platform == "cpu" for array in placed)
+        and all(map(is_on_one_cpu, placed))
     )
 
 

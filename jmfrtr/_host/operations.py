@@ -80,7 +80,7 @@ def _arithmetic(name: str, params: Any, operands: list[Any], result: Any) -> Ope
         case "div" if dtype.kind == "f":
             return operator.truediv
         case "div":
-            return lambda a, b: np.where(b == 0, ~dtype.type(0), (a - np.fmod(a, b)) // b)[()]
+            return _truncated
         case "rem":
             return np.fmod if dtype.kind == "f" else lambda a, b: np.where(b, np.fmod(a, b), a)[()]
         case "pow":
@@ -96,19 +96,24 @@ def _arithmetic(name: str, params: Any, operands: list[Any], result: Any) -> Ope
             turn = (slice(None),) * axis + (slice(None, None, -1 if params["reverse"] else 1),)
             return lambda a: np.cumsum(a[turn], axis, dtype)[turn]
         case "dot_general" if all(operand.dtype == dtype for operand in operands):
-            return _contraction(*params["dimension_numbers"], *operands, result)
+            return _contraction(params["dimension_numbers"], operands, result)
     ufunc = _REDUCING.get(name.removeprefix("reduce_")) if name.startswith("reduce_") else None
     if ufunc is None or (ufunc.identity is None and result.size and not operands[0].size):
         return None
     return functools.partial(ufunc.reduce, axis=tuple(params["axes"]), dtype=dtype)
 
 
+def _truncated(a: Any, b: Any) -> Any:
+    return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)[()]
+
+
 def _choose(which: Any, *cases: Any) -> Any:
     return np.choose(which, cases, mode="clip")
 
 
-def _contraction(summed: Any, batch: Any, a: Any, b: Any, result: Any) -> Operation:
+def _contraction(axes: Any, operands: list[Any], result: Any) -> Operation:
     """As a stack of matrix products, which goes to BLAS."""
+    (summed, batch), (a, b) = axes, operands
     if not batch[0] and max(a.ndim, b.ndim) <= 2 and summed == ((a.ndim - 1,), (0,)):
         return np.dot
 
@@ -134,6 +139,8 @@ def arranging(name: str, params: Any, operands: list[Any], result: Any) -> Opera
             return lambda a: np.full(shape, a.reshape(padded))
         case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
             return lambda a: a.reshape(shape)[()]
+        case "reshape":
+            return lambda a: a.transpose(params["dimensions"]).reshape(shape)[()]
         case "transpose":
             return lambda a: a.transpose(params["permutation"])
         case "rev":

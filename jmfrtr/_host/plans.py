@@ -66,7 +66,8 @@ class Plan:
         lines, last_reads = _live(lines, results)
 
         # A value takes the place of one that is no longer read, whose memory is then freed.
-        places, spare, steps, work = list(range(len(values))), [], [], 1.0
+        spare: list[int] = []
+        places, steps, work = list(range(len(values))), [], 1.0
 
         def place(value: int) -> int:
             if spare:
@@ -127,10 +128,15 @@ class Plan:
         return self._by_xla[key]
 
 
+def is_on_one_cpu(array: jax.Array) -> bool:
+    """The `device` of an array on a mesh is its sharding."""
+    return getattr(array.device, "platform", None) == "cpu"
+
+
 def as_numpy(value: Any, dtype: Any = None) -> Any:
     """A number is made a NumPy scalar, which is ten times as fast as an array of no axes."""
     if isinstance(value, jax.Array):
-        if len(value.devices()) > 1 or value.device.platform != "cpu":
+        if not is_on_one_cpu(value):
             raise Unsuited("an array on an accelerator or a mesh")
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
             return value
@@ -167,7 +173,8 @@ def _inline(jaxpr: AnyJaxpr, operands: list[int], values: list[Any], lines: list
         return len(values) - 1
 
     def read(atom: Any) -> int:
-        return new(as_numpy(atom.val, atom.aval.dtype)) if type(atom) is Literal else known[atom]
+        is_literal = type(atom) is Literal
+        return new(as_numpy(atom.val, atom.aval.dtype)) if is_literal else known[atom]
 
     known = dict(zip(body.invars, operands, strict=True))
     for variable, constant in zip(body.constvars, constants, strict=True):

@@ -1,4 +1,4 @@
-"""Generalized conjugate residuals, for a square system whose preconditioner is nearly its inverse."""
+"""Generalized conjugate residuals, for a square system with a good preconditioner."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class _Iterate(NamedTuple):
     residual: Array
     directions: Array
     images: Array  # of the directions, orthonormal
-    count: Array
+    size: Array  # the rows in use
     going: Array
 
 
@@ -37,10 +37,10 @@ def refined(
         return _Iterate(
             x=old.x + step * direction,
             residual=residual,
-            directions=with_row(old.directions, old.count, direction),
-            images=with_row(old.images, old.count, image),
-            count=old.count + 1,
-            going=(dot(residual, residual) > tolerance**2) & (old.count + 1 < most) & (step != 0),
+            directions=with_row(old.directions, old.size, direction),
+            images=with_row(old.images, old.size, image),
+            size=old.size + 1,
+            going=(dot(residual, residual) > tolerance**2) & (old.size + 1 < most) & (step != 0),
         )
 
     rows = jnp.zeros((most, right.size), right.dtype)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import epsilon, largest, matmul, nonzero
+from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, matmul, nonzero
 from jmfrtr._problem.models import Model
 from jmfrtr._sparse import sparsity as matrices
 from jmfrtr._sparse.factors import no_factors
@@ -54,6 +54,9 @@ class Factorizer(Protocol):
 
     def solve(self, entries: Any, factors: Any, scale: Array, right: Array) -> Array: ...
 
+    def product(self, entries: Any) -> LinearMap | None:
+        """v ↦ S·B·Sv, if the entries give it faster than autodiff does, and surely."""
+
 
 @dataclasses.dataclass(frozen=True)
 class SparseFactorizer:
@@ -86,6 +89,9 @@ class SparseFactorizer:
 
     def solve(self, entries: Any, factors: Any, scale: Array, right: Array) -> Array:
         return matrices.solve(self.sparsity, factors, right)
+
+    def product(self, entries: Any) -> None:
+        return None
 
 
 class _Gram(NamedTuple):
@@ -144,7 +150,7 @@ class GramFactorizer:
 
     def attempt(self, entries: Any, scale: Array, shift: Array, guard: Array) -> tuple[Any, Array]:
         matrix = entries.matrix
-        shift += guard * nonzero(jnp.mean(jnp.diagonal(matrix)))
+        shift += guard / GUARD * nonzero(jnp.mean(jnp.diagonal(matrix)))
         shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
         root = lax.linalg.cholesky(shifted, symmetrize_input=False)
         return (root, shift), jnp.isfinite(root[-1, -1])
@@ -156,6 +162,10 @@ class GramFactorizer:
         # Woodbury's identity.
         rest = right - matmul(cho_solve((root, True), matmul(rows, right)), rows)
         return jnp.where(scale > 0, rest / shift, 0)
+
+    def product(self, entries: Any) -> LinearMap | None:
+        rows = entries.jacobian
+        return None if rows is None else lambda v: matmul(matmul(rows, v), rows)
 
 
 def _lower_gram(rows: Array) -> Array:

@@ -38,7 +38,8 @@ def checked_options(**given: Any) -> Options:
         close = difflib.get_close_matches(name, _KEYWORDS, n=1)
         hint = f"Did you mean `{close[0]}`?" if close else f"The options are {_KEYWORDS}."
         raise TypeError(f"There is no option `{name}`. {hint}")
-    options = Options(**{"sparsity": "auto"} | given)
+    given.setdefault("sparsity", "auto")
+    options = Options(**given)
     if not isinstance(options.method, Method):
         raise TypeError(
             "`method` must be a jmfrtr.Method, such as jmfrtr.TUNED or jmfrtr.MFRTR; "

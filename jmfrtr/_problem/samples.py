@@ -58,7 +58,7 @@ def _sampled(args: tuple[Any, ...], axes: list[int | None]) -> list[Any]:
 def _with_sample(args: tuple[Any, ...], axes: list[int | None], sample: list[Any]) -> Any:
     (leaves, structure), own = jax.tree.flatten(args), iter(sample)
     pairs = zip(leaves, axes, strict=True)
-    return structure.unflatten(leaf if axis is None else next(own) for leaf, axis in pairs)
+    return jax.tree.unflatten(structure, (a if axis is None else next(own) for a, axis in pairs))
 
 
 def for_all_samples(

@@ -54,7 +54,7 @@ def with_derivatives(
         return x, if_converged(converged, tangent, theta_dot)
 
     x = root(x, converged, problem.equations.constants, frozen([s.constants for s in solvers]))
-    values = held_constant(lambda: problem.equations(fixed)[0])
+    values = held_constant(functools.partial(problem.equations, fixed))[0]
     fun, gradient, _ = held_constant(lambda: problem.model(largest(sizes), fixed)[:3])
     has_aux = jax.tree.leaves(problem.objective.output[1])
     aux = problem.equations(x)[1] if has_aux else problem.objective.output[1]

@@ -38,7 +38,9 @@ def has_forward_mode(function: Function, x: Array) -> bool:
     return why_unsupported(model, x) is None
 
 
-def linear_maps(function: Function, x: Array, is_forward: bool) -> tuple[Any, ...]:
+def linear_maps(
+    function: Function, x: Array, is_forward: bool
+) -> tuple[Array, Any, LinearMap, LinearMap]:
     """F, its aux, and the products with J and Jᵀ."""
     if is_forward:
         values, push, aux = jax.linearize(function, x, has_aux=True)

@@ -131,7 +131,7 @@ def newton_steps(
             Ending(status, best[0], best[1], best[2], weights, tally),
             *select(accepted, (x, here.values, direction), old[1:4]),
             share=jnp.where(accepted, jnp.minimum(longest, 1), SHRINK * old.share),
-            filter=filters.add(old.filter, scaled, merit, FILTER, accepted),
+            filter=filters.add(old.filter, scaled, merit, FILTER, accepted & ~is_first),
             goal=jnp.where(halves, 0.5 * merit, old.goal),
             idle=idle,
             rejections=rejections,

@@ -1,4 +1,4 @@
-"""One search for a root: Newton's steps, and where they fail, runs of least squares between them."""
+"""One search for a root: Newton's steps, and where they fail, runs of least squares."""
 
 import dataclasses
 from collections.abc import Callable

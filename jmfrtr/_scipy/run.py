@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Run:
         is_rough = np.isnan(np.concatenate(errors)).any(axis=0) | is_stale
         if np.any(is_rough & self._slopes_on(first, first_value, end)):
             # Differences across a kink show a huge curvature, which would excuse any gradient.
-            return dataclasses.replace(end, status=np.int32(Status.STALLED))
+            return dataclasses.replace(end, status=cast(Any, np.int32(Status.STALLED)))
         return end
 
     def _solve(self, inputs: Inputs, secant: bool) -> Result:

@@ -82,7 +82,7 @@ def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
 
 
 def _sparse_inverse(problem: Problem, point: Point) -> Traced:
-    """A preconditioner from the factors. Where those would hide a null space, it is the identity."""
+    """A preconditioner from the factors, or the identity if those would hide a null space."""
     sparsity, x = problem.sparsity, point.x
     assert sparsity is not None
 

@@ -30,8 +30,8 @@ def sparsity_of(
 ) -> Sparsity:
     """That of the Jacobian of `function(x, arrays)`, where x gives only the type of a vector.
 
-    `dense` is the answer if it has none, and `key` describes the function. One that has proved dense is not looked at again, since reading
-    its data on every call could take longer than solving.
+    `dense` is the answer if it has none, and `key` describes the function. One that has proved
+    dense is not looked at again, since reading its data on every call could outlast the solve.
     """
     known = [_if_known(array) for array in arrays]
     key = (
@@ -80,7 +80,7 @@ def _if_known(array: Any) -> Any:
 
 
 def _shaping(array: Any) -> np.ndarray | None:
-    """What a structure usually rests on: indices, and the zeros of a matrix that has little else."""
+    """What a structure usually rests on: indices, and the zeros of a matrix with little else."""
     if array is None or not (np.ndim(array) == 2 or np.result_type(array).kind in "biu"):
         return None
     if not _is_float(array := np.asarray(array)):

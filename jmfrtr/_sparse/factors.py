@@ -1,7 +1,7 @@
 """A = G·S·Gᵀ, with G lower triangular and S a diagonal of signs, by the steps of a `Schedule`.
 
-There is no pivoting, which suits a matrix that is definite or quasi-definite. It is plain JAX, so it
-runs on any device and under any transformation.
+There is no pivoting, which suits a matrix that is definite or quasi-definite. It is plain JAX,
+so it runs on any device and under any transformation.
 """
 
 import functools

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
@@ -185,7 +186,7 @@ def _matrix_product(equation: JaxprEqn, operands: list[Any]) -> Any:
 
 
 def is_mostly_zero(matrix: np.ndarray) -> bool:
-    return matrix.ndim > 1 and 10 * np.count_nonzero(matrix) < matrix.size
+    return matrix.ndim > 1 and 10 * int(np.count_nonzero(matrix)) < matrix.size
 
 
 def _convolution(equation: JaxprEqn, operands: list[Any]) -> Any:
@@ -197,7 +198,9 @@ def _convolution(equation: JaxprEqn, operands: list[Any]) -> Any:
     if isinstance(operands[1], Reads) or math.prod(window) > MAX_TAPS:
         return None
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        convolve = functools.partial(lax.conv_general_dilated, image.rows.astype(float), **params)
+        convolve: Any = functools.partial(
+            lax.conv_general_dilated, jnp.asarray(image.rows, float), **params
+        )
         taps = (np.broadcast_to(tap.reshape(window), kernel) for tap in np.eye(math.prod(window)))
         rows = np.rint([convolve(tap) for tap in taps]).astype(int)
     rows, table = summed(Reads(rows, image.table), [0])
@@ -243,7 +246,7 @@ def _loop(equation: JaxprEqn, operands: list[Value]) -> Any:
         inputs = [*operands[:fixed], *(part or _unknown for part in carry), *operands[whole:]]
         ends = list(map(_reads, walk(batched, inputs)))
         old, carry = carry, list(map(incoming, range(carried), ends))
-        if [part and part.count for part in old] == [part and part.count for part in carry]:
+        if [part and part.entries for part in old] == [part and part.entries for part in carry]:
             return [*map(last, range(carried), ends), *ends[carried:]]
     return None
 

@@ -23,11 +23,11 @@ class Reads(NamedTuple):
     table: Any  # a Boolean CSR matrix with a column for each variable; row 0 is empty
 
     @property
-    def count(self) -> int:
+    def entries(self) -> int:
         return int(np.diff(self.table.indptr)[self.rows].sum())
 
     def matrix(self) -> Any:
-        _afford(self.count, self.rows.size, self.table)
+        _afford(self.entries, self.rows.size, self.table)
         return self.table[self.rows.ravel()]
 
 
@@ -74,7 +74,7 @@ def collected(reads: Reads, places: np.ndarray, shape: tuple[int, ...]) -> Reads
     counts = (rows > 0) & (places >= 0)
     links = np.ones(counts.sum(), bool), (places[counts] + 1, rows[counts])
     sums = sparse.csr_array(links, (size + 1, reads.table.shape[0]))
-    _afford(Reads(sums.indices, reads.table).count, sums.nnz, reads.table)
+    _afford(Reads(sums.indices, reads.table).entries, sums.nnz, reads.table)
     is_used = np.diff(sums.indptr)[1:] > 0
     return Reads((np.arange(1, size + 1) * is_used).reshape(shape), sums @ reads.table)
 

@@ -27,7 +27,7 @@ PRODUCTS_FOR_A_PIVOT = 8
 class Schedule:
     """The store has the T diagonal tiles, the F below them, those F in the factor, and a spare.
 
-    A tile is stored transposed. An operation that fills up a step reads the spare tile and writes to it.
+    A tile is stored transposed. An operation that only fills up a step works on the spare.
     """
 
     slots: Any  # of each variable, in a vector that is padded to whole tiles
@@ -75,7 +75,9 @@ def analyse(pattern: Any, variables: int) -> Analysis:
     # A tile pays for its padding only where the columns are long.
     for size in (s for s in PRODUCT_TIMES if s <= max(4, tree.entries / len(tree.order) / 2)):
         slots = _slots(tree, size)
-        columns = _filled(*(slots[side] // size for side in entries), slots.max() // size + 1)
+        columns = _filled(
+            slots[entries[0]] // size, slots[entries[1]] // size, slots.max() // size + 1
+        )
         lengths = np.fromiter(map(len, columns), int)
         products = int(lengths @ (lengths + 3)) // 2
         time = (products + PRODUCTS_FOR_A_PIVOT * lengths.size) * PRODUCT_TIMES[size]
@@ -187,6 +189,6 @@ def _in_steps(
     """`operations` has a column for each. Those of a phase begin at its step in `starts`."""
     order, counts = np.argsort(phases, kind="stable"), np.bincount(phases)
     offsets = width * starts[: counts.size] - (np.cumsum(counts) - counts)
-    table = np.repeat(np.int32(idle)[:, None], starts[-1] * width, axis=1)
+    table = np.repeat(np.array(idle, np.int32)[:, None], starts[-1] * width, axis=1)
     table[:, np.arange(phases.size) + np.repeat(offsets, counts)] = operations[:, order]
     return np.ascontiguousarray(table.reshape(len(idle), -1, width).swapaxes(0, 1))

@@ -133,7 +133,7 @@ def times(sparsity: Sparsity, entries: Array, v: Array) -> Array:
 
 
 def formed(sparsity: Sparsity, linear: LinearMap, scale: Array) -> tuple[Array, Array]:
-    """The entries, and whether they are all. `linear` multiplies by the symmetric matrix, or by J."""
+    """The entries, and whether none is missing. `linear` multiplies by the matrix, or by J."""
     entries, z = entries_of(sparsity, linear, scale), scale * pseudo_random(scale)
     error = times(sparsity, entries, z) - linear(z).astype(z.dtype)
     error = jnp.where(sparsity.structure.is_formed & jnp.isfinite(error), error, 0)

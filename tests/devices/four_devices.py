@@ -191,3 +191,19 @@ def test_an_eager_call_follows_the_default_device():
     for device in jax.devices()[:2]:
         with jax.default_device(device):
             assert jmfrtr.standard_errors(lambda x: x**2, 0.0).devices() == {device}
+
+
+@pytest.mark.parametrize("count", [64, 400])
+def test_samples_on_a_mesh(mesh, count):
+    rng = np.random.default_rng(0)
+    features, y = rng.normal(size=(count, 110)), rng.normal(size=count)
+    data = sharded(features, mesh), sharded(y, mesh)
+    result = jmfrtr.least_squares(lambda w, a, y: a @ w - y, np.zeros(110), data, in_axes=0)
+    expected = features @ np.linalg.lstsq(features, y)[0]
+    np.testing.assert_allclose(features @ np.asarray(result.x), expected, atol=1e-10)
+
+
+def test_a_root_of_sharded_equations(mesh):
+    t = sharded(TARGETS, mesh)
+    result = jmfrtr.root(lambda x, t: jnp.exp(x) - t, 0 * t, t)
+    np.testing.assert_allclose(result.x, np.log(TARGETS), atol=1e-14)

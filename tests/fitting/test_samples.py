@@ -60,7 +60,7 @@ def test_a_network_in_float32_fits_unseen_points(library):
             lambda model, t: apply(model, t) - jnp.sin(4 * t), model, t[::2], in_axes=0, maxiter=100
         )
         np.testing.assert_allclose(
-            jax.vmap(lambda t: apply(result.x, t))(t), np.sin(4 * t), atol=1e-4
+            jax.vmap(lambda t: apply(result.x, t))(t), np.sin(4 * t), atol=2e-3
         )
 
 

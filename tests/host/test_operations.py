@@ -56,6 +56,7 @@ def test_integers_wrap_and_truncate():
         lambda a: (a.sum((0, 2)), a.prod(1), a.max(), a.min(2), (a > 0).any(0), (a > -2).all()),
         lambda a: (a.argmax(1), jnp.log(a).argmin(0), jnp.log(a).max(1), a[:0].sum(0)),
         lambda a: (jnp.cumsum(a, 1), lax.cumsum(a, 2, reverse=True), a[::-1, 1:, ::2]),
+        lambda a: lax.reshape(a, (20, 3), (2, 1, 0)),
         lambda a: (a[0] @ a[1].T, a[0, 0] @ a[1, 1], a[0].T @ a[0, :, 0], a @ a[0, 0]),
         lambda a: (jnp.einsum("ijk,ilk->lij", a, a), jnp.einsum("ijk,ijk", a, a)),
         lambda a: (jnp.stack(jnp.unstack(a, axis=1)), jnp.split(a, [1], 2), jnp.eye(3, 4)),

@@ -45,7 +45,7 @@ def test_the_condition_number_is_not_squared(dtype, n, error):
 )
 def test_roots_that_plain_newton_misses(fun, x0, expected):
     result = jmfrtr.root(fun, x0)
-    assert result.success and result.violation == pytest.approx(abs(fun(result.x)), abs=1e-11)
+    assert result.success and abs(result.violation - abs(fun(result.x))) < 1e-11
     assert abs(result.x) == pytest.approx(expected, rel=1e-9, abs=1e-28)
 
 

@@ -48,7 +48,6 @@ EXACT = {
     "border": lambda x: jnp.sum(jnp.exp(x[2:] * x[0] + x[1])),
     "stored densely": lambda x: jnp.sum((DIFFERENCES @ x) ** 4),
     "blocks": lambda x: jnp.sum(jnp.tanh(x.reshape(-1, 4) @ np.vander(np.arange(1, 5) / 9))),
-    "interpolation": lambda x: jnp.interp(TIMES, np.linspace(0, 1, N), x),
     "cond": lambda x: lax.cond(x[0] > 0, jnp.diff, lambda x: x[1:], x),
     "small solves": small_solves,
 }

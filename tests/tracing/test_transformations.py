@@ -37,6 +37,10 @@ def with_all_options(t):
     ).x
 
 
+def in_a_row(x, t):
+    return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - t))
+
+
 IN_DISC = Constraint(lambda x, *_: x @ x, upper=1)
 
 
@@ -85,6 +89,11 @@ DIFFERENTIABLE = {
     ),
     "constrained errors": lambda t: jmfrtr.standard_errors(f, X0, t, constraints=IN_DISC),
     "least_squares": lambda t: jmfrtr.least_squares(residuals, X0, t, loss="huber").x,
+    "in_axes": lambda t: jmfrtr.least_squares(
+        lambda x, t: jnp.sum(x) * t - 1, np.zeros(101), t, in_axes=0
+    ).x[:2],
+    "root": lambda t: jmfrtr.root(lambda x: jnp.exp(x) - t.sum(), X0, history=2).x,
+    "sparsity": lambda t: jmfrtr.minimize(in_a_row, np.zeros(600), t.sum()).x[:2],
     "multistart": lambda t: jmfrtr.multistart(f, np.zeros((3, 2)), t, lanes=2).best.x,
     "curve_fit": lambda t: jmfrtr.curve_fit(lambda t, a, b: a * t + b, t, t**2).errors,
     "standard_errors": lambda t: jmfrtr.standard_errors(f, X0, t, bounds=(-1, 1)),

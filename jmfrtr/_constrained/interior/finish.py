@@ -73,9 +73,9 @@ def finish(
     is_telling = estimates & (largest(active.primal) <= NEARLY_ACTIVE)
     y = factors.solve(-jnp.pad(jnp.where(is_telling, active.dual, 0), (0, spare.size)))[n:]
     y = jnp.where(problem.limits.is_fixed[n:], finite(y / model.units[n:]), 0)
-    state = select(
-        begins, begun._replace(path=begun.path._replace(y=y)), state._replace(stage=stage)
-    )
+    y = jnp.where(estimates, y, jnp.where(falls, 0, state.path.y))
+    has_path, state = state.has_path, select(begins, begun, state._replace(stage=stage))
+    state = state._replace(path=state.path._replace(y=jnp.where(has_path, state.path.y, y)))
     best = candidate(model, state.path.mu)
     status = last_that_holds(
         Status.CONVERGED, (_is_on_a_tail(problem, state, model), Status.UNBOUNDED)
