@@ -41,6 +41,12 @@ benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.constrained --figure docs/figures/constrained_profiles.png $(ARGS)
 	$(BIN)/python -m benchmarks.planted $(ARGS)
 	$(BIN)/python -m benchmarks.control $(ARGS)
+	$(BIN)/python -m benchmarks.structured $(ARGS)
+	$(BIN)/python -m benchmarks.roots $(ARGS)
+	$(BIN)/python -m benchmarks.roots --float32 --output benchmarks/results/roots_float32.csv $(ARGS)
+	$(BIN)/python -m benchmarks.training $(ARGS)
+	$(BIN)/python -m benchmarks.first_answer $(ARGS)
+	$(BIN)/python -m benchmarks.calls $(ARGS)
 	$(BIN)/python -m benchmarks.nist $(ARGS)
 	$(BIN)/python -m benchmarks.curves $(ARGS)
 	$(BIN)/python -m benchmarks.picture

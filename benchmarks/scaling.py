@@ -48,9 +48,8 @@ def poisson_solver(side: int) -> Callable[[jax.Array, jax.Array], jax.Array]:
 def grid(side: str, solver: str) -> runner.Row:
     f, x0 = bratu(int(side))
     preconditioner = poisson_solver(int(side)) if solver == "preconditioned" else None
-    return _counted(
-        *_profile(lambda x: jmfrtr.minimize(f, x, gtol=1e-5, preconditioner=preconditioner), x0)
-    )
+    options = {"gtol": 1e-5, "preconditioner": preconditioner, "sparsity": None}
+    return _counted(*_profile(lambda x: jmfrtr.minimize(f, x, **options), x0))
 
 
 def starts(count: str, solver: str) -> runner.Row:

@@ -20,7 +20,7 @@ from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
 from jmfrtr._scipy.method import scipy_method
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _register_pytrees()
 _register_first_names()

@@ -52,12 +52,16 @@ class Factoring(NamedTuple):
     scale: Array  # of the variables in those, or NaN if the entries are newer
 
 
+def keeps_to_factors(problem: Problem) -> bool:
+    """A fit does if it can, since inexact steps lead it into other basins, and then crawl."""
+    return problem.is_fit and problem.factor_cost <= AFFORDABLE
+
+
 def first_factoring(problem: Problem, x: Array) -> Factoring | None:
-    """A fit keeps to factors, since inexact steps lead it into other basins, and then crawl."""
     if problem.factorizer is None:
         return None
     (entries, factors), unknown = problem.factorizer.blank(x), x + jnp.nan
-    until = jnp.int32(2**31 - 1 if problem.is_fit and problem.factor_cost <= AFFORDABLE else 0)
+    until = jnp.int32(2**31 - 1 if keeps_to_factors(problem) else 0)
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
     return Factoring(until, zero, entries, unknown, no, factors, unknown)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._core.factored_step import keeps_to_factors
 from jmfrtr._core.iteration import first_ceiling
 from jmfrtr._core.lanczos import basis_rows
 from jmfrtr._core.secant_memory import Memory, Pair, empty_memory
@@ -51,7 +52,9 @@ def first_memory(problem: Problem, x: Array) -> Memory | None:
     # The default stop ends with Newton's steps anyway. For a few cheap variables they cost little
     # more from the start, and end in fewer degenerate valleys.
     pays = problem.gtol is not None or x.size > FEW_VARIABLES or problem.objective.work > COSTLY
-    has_own_model = problem.mode in ("function", "gauss-newton")
+    # Where a fit cannot afford its factors, as on many samples, its products are dear too.
+    is_dear = problem.factorizer is not None and not keeps_to_factors(problem)
+    has_own_model = problem.mode == "function" or (problem.mode == "gauss-newton" and not is_dear)
     if has_own_model or not (problem.method.secant and pays and is_plain):
         return None
     return empty_memory(x, basis_rows(x.size, problem.method.max_lanczos), problem.objective.work)

@@ -82,7 +82,7 @@ def _arithmetic(name: str, params: Any, operands: list[Any], result: Any) -> Ope
         case "div":
             return _truncated
         case "rem":
-            return np.fmod if dtype.kind == "f" else lambda a, b: np.where(b, np.fmod(a, b), a)[()]
+            return np.fmod if dtype.kind == "f" else _remainder
         case "pow":
             return lambda a, b: np.power(a, b, dtype=dtype)
         case "integer_pow":
@@ -105,6 +105,10 @@ def _arithmetic(name: str, params: Any, operands: list[Any], result: Any) -> Ope
 
 def _truncated(a: Any, b: Any) -> Any:
     return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)[()]
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    return np.where(b == 0, a, np.fmod(a, b))[()]
 
 
 def _choose(which: Any, *cases: Any) -> Any:

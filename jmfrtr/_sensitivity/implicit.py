@@ -18,7 +18,7 @@ from jmfrtr._core.run import Outcome
 from jmfrtr._core.state import Point
 from jmfrtr._plumbing.hints import in_few_kernels
 from jmfrtr._plumbing.loops import varying_axes
-from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, pseudo_random
+from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, masked, pseudo_random
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.factorizers import SparseFactorizer
@@ -26,6 +26,7 @@ from jmfrtr._problem.objective import Traced, frozen, known, trace
 from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.singularities import guarded
 from jmfrtr._problem.slopes import is_zero, keeping_zeros, nan_unless
+from jmfrtr._problem.stiffness import equilibrating_scale
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
@@ -82,18 +83,24 @@ def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
 
 
 def _sparse_inverse(problem: Problem, point: Point) -> Traced:
-    """A preconditioner from the factors, or the identity if those would hide a null space."""
+    """A preconditioner from the factors, or the usual one if those would hide a null space."""
     sparsity, x = problem.sparsity, point.x
     assert sparsity is not None
 
-    def factorized() -> tuple[Factors, Array]:
+    def factorized() -> tuple[Factors, Array, Array]:
         model = problem.regular_model(jnp.ones((), x.dtype), x)
         entries, is_faithful, _ = SparseFactorizer(sparsity).form(model, x, jnp.ones_like(x))
-        factors, is_regular = regular_factors(sparsity, entries, ~problem.held(x, point.jac))
-        return factors, is_regular & is_faithful
+        free = ~problem.held(x, point.jac)
+        factors, is_regular = regular_factors(sparsity, entries, free)
+        scale = equilibrating_scale(masked(model.product, free), x)
+        return factors, is_regular & is_faithful, scale
 
-    found, serves = held_constant(factorized)
-    return trace(lambda _, v: jnp.where(serves, solve_factored(sparsity, found, v), v), x, x)
+    found, serves, scale = held_constant(factorized)
+
+    def precondition(_: Array, v: Array) -> Array:
+        return jnp.where(serves, solve_factored(sparsity, found, v), scale * (scale * v))
+
+    return trace(precondition, x, x)
 
 
 def stationary_point(
@@ -330,7 +337,7 @@ def if_converged(converged: Array, tangent_map: Callable[[Any], Tree], inputs_do
     """
     axes = varying_axes(converged)
 
-    def masked(v: Array) -> Array:
+    def if_so(v: Array) -> Array:
         # Within shard_map, a tangent cannot differ between devices where its primal does not.
         return jnp.where(converged, v, 0) if axes <= varying_axes(v) else v
 
@@ -345,4 +352,4 @@ def if_converged(converged: Array, tangent_map: Callable[[Any], Tree], inputs_do
             return v
         return nan_unless(converged, jnp.where(converged, v, alarm.astype(v.dtype)))
 
-    return jax.tree.map(finish, tangent_map(jax.tree.map(masked, inputs_dot)))
+    return jax.tree.map(finish, tangent_map(jax.tree.map(if_so, inputs_dot)))

@@ -67,7 +67,7 @@ def test_a_large_problem_and_its_derivative_form_no_matrix():
     def loss(targets):
         discs = Constraint(lambda x: jnp.sum(x**2, 1), upper=1)
         f = lambda x: 0.5 * jnp.sum((x - targets) ** 2)  # noqa: E731
-        result = jmfrtr.minimize(f, jnp.zeros_like(targets), constraints=discs)
+        result = jmfrtr.minimize(f, jnp.zeros_like(targets), constraints=discs, sparsity=None)
         return loss_of(result.x, result.multipliers[0])
 
     def expected(targets):

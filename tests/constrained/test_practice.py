@@ -145,3 +145,17 @@ def test_a_contradiction_is_found_beside_variables_that_take_no_part():
     for excess in 10.0 ** np.arange(-5, 1):
         result = solve(0.25 + excess)
         assert result.status == Status.INFEASIBLE and result.nit < 80
+
+
+def test_a_restart_at_the_solution_stays_there():
+    """Hock and Schittkowski's problem 66, in which one variable has no slope of its own."""
+
+    def solve(x0):
+        chain = jmfrtr.Constraint(lambda x: x[1:] - jnp.exp(x[:-1]), lower=0)
+        return jmfrtr.minimize(
+            lambda x: 0.2 * x[2] - 0.8 * x[0], x0, bounds=(0, 100), constraints=chain
+        )
+
+    again = solve(solve(np.array([0, 1.05, 2.9])).x)
+    assert again.success and again.nit <= 5
+    assert again.fun == pytest.approx(0.5181632741)

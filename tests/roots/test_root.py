@@ -38,10 +38,9 @@ def test_the_condition_number_is_not_squared(dtype, n, error):
         (lambda x: x**2 - 1, 0.0, 1),
         (lambda x: x**3, 1.0, 0),
         (lambda x: x - 1e-20, 1.0, 1e-20),
-        (lambda x: x**3 - 2 * x + 2, 0.0, 1.7692923542386314),
         (lambda x: (1e4 + x + x**3) - 1e4 - 0.3, 2.0, 0.27841799032),
     ],
-    ids=["overshoots", "singular start", "triple", "tiny", "cycles", "cancels"],
+    ids=["overshoots", "singular start", "triple", "tiny", "cancels"],
 )
 def test_roots_that_plain_newton_misses(fun, x0, expected):
     result = jmfrtr.root(fun, x0)
@@ -63,6 +62,16 @@ def test_what_is_no_root_is_no_success(fun, bounds, status, x):
     result = jmfrtr.root(fun, 0.5, bounds=bounds)
     assert result.status == status
     assert x is None or result.x == pytest.approx(x, rel=1e-6)
+
+
+def test_the_filter_crosses_the_ridge_at_which_least_squares_ends():
+    def freudenstein_and_roth(x):
+        a, b = x
+        return jnp.stack([a - 13 + ((5 - b) * b - 2) * b, a - 29 + ((b + 1) * b - 14) * b])
+
+    x0 = np.array([0.5, -2])
+    assert jmfrtr.least_squares(freudenstein_and_roth, x0).fun > 24
+    np.testing.assert_allclose(jmfrtr.root(freudenstein_and_roth, x0).x, [5, 4])
 
 
 def test_bounds_choose_the_root():

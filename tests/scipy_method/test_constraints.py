@@ -134,3 +134,24 @@ def test_a_constraint_can_raise_and_a_callback_can_stop():
 def test_a_wrong_constraint_is_named(constraint, words):
     with pytest.raises((TypeError, ValueError), match=words):
         minimize(cost, constraints=constraint, **HS71)
+
+
+def test_derivatives_are_guessed_on_the_way_and_measured_at_the_end():
+    n, weights = 12, np.linspace(1, 3, 12)
+    problem = {"x0": np.full(n, 0.1), "constraints": NonlinearConstraint(lambda x: x @ x, 0, 1)}
+    ours = minimize(lambda x: weights @ np.cosh(x - 1), **problem)
+    theirs = optimize.minimize(lambda x: weights @ np.cosh(x - 1), tol=1e-12, **problem)
+    assert ours.success and ours.nfev < 4 * theirs.nfev
+    np.testing.assert_allclose(weights * np.sinh(1 - ours.x), 2 * ours.v[0] * ours.x, rtol=1e-7)
+
+
+def test_rounding_in_the_slope_of_a_constraint_gives_no_unit():
+    """Hock and Schittkowski's problem 33, which starts where two slopes are zero."""
+    cone = NonlinearConstraint(lambda x: [x[2] ** 2 - x[:2] @ x[:2], x @ x - 4], 0, np.inf)
+    result = minimize(
+        lambda x: np.prod(x[0] - [1, 2, 3]) + x[2],
+        [0, 0, 3],
+        bounds=[(0, None), (0, None), (0, 5)],
+        constraints=cone,
+    )
+    assert result.success and result.fun == pytest.approx(2**0.5 - 6)

@@ -15,7 +15,7 @@ K = np.arange(21.0)
 both_solvers = pytest.mark.parametrize("padding", [0, MAX_DENSE_SIZE], ids=["dense", "matrix-free"])
 
 
-def minimizer(f, x0, padding, **options):
+def minimizer(f, x0, padding, sparsity=None, **options):
     """Of f, or of its squares if it is a vector, beside `padding` variables of no interest."""
 
     def padded(x):
@@ -24,7 +24,7 @@ def minimizer(f, x0, padding, **options):
 
     is_fit = jax.eval_shape(f, x0).ndim
     solve = jmfrtr.least_squares if is_fit else jmfrtr.minimize
-    return solve(padded, jnp.pad(x0, (0, padding)), **options).x[: x0.size]
+    return solve(padded, jnp.pad(x0, (0, padding)), sparsity=sparsity, **options).x[: x0.size]
 
 
 def both_ways(solve):
@@ -94,6 +94,16 @@ def test_the_slope_of_a_line_far_from_the_origin(t, tolerance, padding):
         is_wrong = np.abs(got - want) > tolerance * want.max() * (100 if padding else 1)
         assert not is_wrong.any()
         assert np.isfinite(got).all() or (padding and t.dtype == np.float64)
+
+
+@pytest.mark.slow
+def test_factors_that_are_too_rough_give_no_wrong_derivative():
+    def fit(y):
+        return minimizer(lambda p: p[0] + p[1] * t - y, jnp.zeros(2), MAX_DENSE_SIZE, "auto")[1]
+
+    t = 1.7e9 + 10 * K
+    want = (t - t.mean()) / np.sum((t - t.mean()) ** 2)
+    assert not np.any(np.abs(jax.jit(jax.grad(fit))(0 * t) - want) > 1e-4 * want.max())
 
 
 def test_an_empty_group_of_residuals():
