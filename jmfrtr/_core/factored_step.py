@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._core.fit_steps import bent
+from jmfrtr._core.fit_steps import bent_where
 from jmfrtr._core.gltr import Request, Solution, Step, gltr, no_step
 from jmfrtr._core.lanczos import ROUNDING, Operator
 from jmfrtr._core.state import Region, State
@@ -50,6 +50,7 @@ class Factoring(NamedTuple):
     is_faithful: Array  # the pattern missed none of them
     factors: Any
     scale: Array  # of the variables in those, or NaN if the entries are newer
+    shift: Array  # their σ
 
 
 def keeps_to_factors(problem: Problem) -> bool:
@@ -63,7 +64,7 @@ def first_factoring(problem: Problem, x: Array) -> Factoring | None:
     (entries, factors), unknown = problem.factorizer.blank(x), x + jnp.nan
     until = jnp.int32(2**31 - 1 if keeps_to_factors(problem) else 0)
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
-    return Factoring(until, zero, entries, unknown, no, factors, unknown)
+    return Factoring(until, zero, entries, unknown, no, factors, unknown, zero)
 
 
 def has_factors(state: State) -> Array:
@@ -74,12 +75,10 @@ def with_entries(problem: Problem, state: State, model: Model, wanted: Array) ->
     """Form the matrix, unless x has hardly moved. A sparse fit takes its units from it."""
     old, (x, _, jac, _), factorizer = state.factoring, state.point, problem.factorizer
     assert factorizer is not None
-    if factorizer.product(old.entries) is None:
-        renews = wanted & ~(largest((x - old.x) / state.scale) <= NEAR * state.extent)
-    else:  # they are the model itself
-        renews = wanted & ~(
-            jnp.all(x == old.x) & jnp.all((old.scale == state.scale) | (old.scale == 0))
-        )
+    is_near = largest((x - old.x) / state.scale) <= NEAR * state.extent
+    if factorizer.product(old.entries) is not None:  # then they are the model itself
+        is_near = jnp.all((x == old.x) & ((old.scale == state.scale) | (old.scale == 0)))
+    renews = wanted & ~is_near
 
     def renewed() -> State:
         scale = state.scale * (~problem.held(x, jac)).astype(x.dtype)
@@ -132,28 +131,24 @@ def cheaper_step(
     wanted = request.wanted & has_factors(state)
     scale = state.scale * (jnp.ones_like(gradient) if free is None else free.astype(gradient.dtype))
     kept, usual = last.factoring, norm(gradient) / request.radius
-    is_current = jnp.all(scale == kept.scale) & ((kept.multiplier == 0) | state.progress.at_floor)
-    renews = wanted & ~is_current
+    is_current = (kept.multiplier == kept.shift) | state.progress.at_floor
+    renews = wanted & ~(is_current & jnp.all(scale == kept.scale))
     factors = definite_factors(
         problem.factorizer, kept.entries, scale, kept.multiplier, usual, kept.factors, renews
     )
-    kept = kept._replace(factors=factors, scale=jnp.where(renews, scale, kept.scale))
+    kept = select(renews, kept._replace(scale=scale, shift=kept.multiplier), kept)._replace(
+        factors=factors
+    )
     solve = functools.partial(problem.factorizer.solve, kept.entries, factors, scale)
     product = problem.factorizer.product(kept.entries)
     formed = operator if product is None else Operator(masked(product, scale > 0))
     step, multiplier, count, size = _in_subspace(formed, solve, gradient, request, wanted)
 
-    if problem.method.geodesic and problem.residuals is not None and free is None:
-        bends = wanted & ~step.interior
-        straight = step
-        step = lax.cond(
-            over_lanes(bends),
-            lambda: select(bends, bent(problem, state, straight, solve), straight),
-            lambda: straight,
-        )
+    if free is None:
+        step = bent_where(wanted, problem, state, step, solve)
 
     serves = wanted & kept.is_faithful & (step.decrease > 0)
-    budget = jnp.where(wanted, request.max_products, problem.factor_cost)
+    budget = jnp.where(wanted, request.max_products, min(problem.factor_cost, request.max_products))
     request = request._replace(wanted=request.wanted & ~serves, budget=budget)
     other = gltr(operator, gradient, request, last.krylov, state.step.nonconvex)
     is_better = serves | (wanted & (step.decrease > other.step.decrease))

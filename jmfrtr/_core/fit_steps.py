@@ -21,24 +21,17 @@ def improve(
     problem: Problem, state: State, request: Request, solution: Solution
 ) -> tuple[Step, Array]:
     """The step, in the trust region's units, and the evaluations that it took."""
-    method, step, evaluations = problem.method, solution.step, jnp.int32(0)
-    if method.geodesic and problem.residuals is not None:
-        bends = request.wanted & ~step.interior
 
-        def solve(right: Array) -> Array:
-            return matmul(solve_in_space(solution, right), solution.krylov.basis)
+    def solve(right: Array) -> Array:
+        return matmul(solve_in_space(solution, right), solution.krylov.basis)
 
-        step = lax.cond(
-            over_lanes(bends),
-            lambda: select(bends, bent(problem, state, solution.step, solve), solution.step),
-            lambda: solution.step,
-        )
+    method, step = problem.method, bent_where(request.wanted, problem, state, solution.step, solve)
     # Chord steps pay where a Jacobian costs many gradients, and the run goes on to full precision.
     is_plain = problem.precondition is None and problem.layout.is_uniform()
     forms_jacobian = problem.mode == "gauss-newton" and problem.forms_jacobian
     if method.chord and forms_jacobian and is_plain and problem.gtol is None:
         return _with_chord_steps(problem, state, request, solution._replace(step=step))
-    return step, evaluations
+    return step, jnp.int32(0)
 
 
 def _corrected(state: State, step: Step, correction: Array) -> Step:
@@ -51,17 +44,21 @@ def _corrected(state: State, step: Step, correction: Array) -> Step:
     )
 
 
-def bent(problem: Problem, state: State, v: Step, solve: LinearMap) -> Step:
+def bent_where(wanted: Array, problem: Problem, state: State, v: Step, solve: LinearMap) -> Step:
     """Transtrum and Sethna's geodesic acceleration, for a step v that the radius limits.
 
     The acceleration a = -(B + λI)⁻¹Jᵀr_vv cancels what it can of the residuals' second derivative
     along v, and the step becomes v + a/2.
     """
-    assert problem.residuals is not None
-    scale = state.scale
-    bending = scale * residual_bending(problem.residuals, state.point.x, scale * v.vector)
-    a = solve(-bending)
-    return select(norm(a) <= MOST_BEND * v.norm, _corrected(state, v, 0.5 * a), v)
+    residuals, scale, bends = problem.residuals, state.scale, wanted & ~v.interior
+    if residuals is None or not problem.method.geodesic:
+        return v
+
+    def bent() -> Step:
+        a = solve(-scale * residual_bending(residuals, state.point.x, scale * v.vector))
+        return select(bends & (norm(a) <= MOST_BEND * v.norm), _corrected(state, v, 0.5 * a), v)
+
+    return lax.cond(over_lanes(bends), bent, lambda: v)
 
 
 class _Chord(NamedTuple):

@@ -12,7 +12,7 @@ from jmfrtr._constrained.task import MAX_DENSE_SIZE
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import dot
 from jmfrtr._problem.constraints import checked_constraints
-from jmfrtr._problem.functions import example_of, trace_functions
+from jmfrtr._problem.functions import trace_functions
 from jmfrtr._problem.options import Options, as_args
 from jmfrtr._sparse.detection import sparsity_of
 from jmfrtr._sparse.sparsity import HESSIAN, JACOBIAN, KKT, Sparsity
@@ -20,7 +20,7 @@ from jmfrtr._tracing.cache import structural_key
 from jmfrtr._tracing.partition import is_eager, partition
 from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import mesh_of
-from jmfrtr._tracing.variables import Layout, join_variables, split_variables
+from jmfrtr._tracing.variables import Layout, split_variables
 
 
 @allowing_transfers
@@ -47,26 +47,12 @@ def find_sparsity(
     """
     checks.function("fun", fun)
     (numbers, others), args = split_variables(x0), as_args(args)
-    is_scalar = []
-
-    def noting_its_kind(x: Any, fun: Any, *args: Any) -> Any:
-        value = fun(x, *args)
-        is_scalar.append(getattr(value, "shape", None) == ())
-        return value
-
     if not is_eager((numbers, args)):
         raise TypeError("Call `find_sparsity` outside `jit`, and pass what it returns in.")
-    jax.eval_shape(
-        lambda x: noting_its_kind(join_variables(x, others), fun, *jax.tree.map(_on_device, args)),
-        example_of(numbers),
-    )
     options = Options(constraints=checked_constraints(constraints))
-    f, options = trace_functions(fun, numbers, others, args, options, residuals=not is_scalar[0])
-    return _found(f, numbers, options, not is_scalar[0])
-
-
-def _on_device(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if partition(leaf)[0] else leaf
+    f, options = trace_functions(fun, numbers, others, args, options, residuals=True)
+    is_objective = [value.shape for value in f.output[0]] == [()]
+    return _found(f, numbers, options, residuals=not is_objective)
 
 
 def with_sparsity(f: Program, numbers: Any, options: Options, residuals: bool = False) -> Options:

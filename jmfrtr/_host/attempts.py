@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jmfrtr._host.operations import Operation
-from jmfrtr._host.plans import Plan, as_numpy, is_on_one_cpu
+from jmfrtr._host.plans import Plan, as_numpy
 from jmfrtr._host.runs import Run, Unsuited
 from jmfrtr._plumbing.hints import tracing_for_host
 from jmfrtr._plumbing.replay import AnyJaxpr
@@ -41,7 +41,8 @@ def _is_for_one_cpu(arrays: list[Any]) -> bool:
         getattr(default, "platform", default) == "cpu"
         and jax.sharding.get_abstract_mesh().empty
         and len(devices) <= 1
-        and all(map(is_on_one_cpu, placed))
+        # The `device` of an array on a mesh is its sharding, which has no platform.
+        and all(getattr(array.device, "platform", None) == "cpu" for array in placed)
     )
 
 

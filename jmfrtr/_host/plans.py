@@ -128,18 +128,10 @@ class Plan:
         return self._by_xla[key]
 
 
-def is_on_one_cpu(array: jax.Array) -> bool:
-    """The `device` of an array on a mesh is its sharding."""
-    return getattr(array.device, "platform", None) == "cpu"
-
-
 def as_numpy(value: Any, dtype: Any = None) -> Any:
     """A number is made a NumPy scalar, which is ten times as fast as an array of no axes."""
-    if isinstance(value, jax.Array):
-        if not is_on_one_cpu(value):
-            raise Unsuited("an array on an accelerator or a mesh")
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
-            return value
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        return value
     return np.asarray(value, dtype)[()]
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import LinearMap, dot, matmul, nonzero, norm, with_row
+from jmfrtr._plumbing.vectors import LinearMap, dot, nonzero, norm, row, with_row
 
 
 class _Iterate(NamedTuple):
@@ -25,11 +25,19 @@ def refined(
     size = norm(right)
 
     def add_direction(old: _Iterate) -> _Iterate:
+        def orthogonalize(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            k, direction, image = carry
+            share = dot(row(old.images, k), image)
+            return (
+                k + 1,
+                direction - share * row(old.directions, k),
+                image - share * row(old.images, k),
+            )
+
+        # Few rows are in use as a rule, so they are read one by one.
         direction = precondition(old.residual)
-        image = product(direction)
-        shares = matmul(old.images, image)
-        image -= matmul(shares, old.images)
-        direction -= matmul(shares, old.directions)
+        first = jnp.int32(0), direction, product(direction)
+        _, direction, image = while_loop(lambda carry: carry[0] < old.size, orthogonalize, first)
         length = norm(image)
         image, direction = (jnp.where(length > 0, v / length, 0) for v in (image, direction))
         step = dot(image, old.residual)

@@ -121,7 +121,7 @@ def _by_products(
     rows = 1 / jnp.where((rows > 0) & (rows < jnp.inf), rows, 1)
     forward, backward = lambda v: rows * push(v), lambda y: pull(rows * y)
     inverse: Any = problem.precondition and functools.partial(problem.precondition, x)
-    if (factorizer := problem.factorizer) is not None:
+    if (factorizer := problem.factorizer) is not None and problem.mode == "gauss-newton":
         ones, zero = jnp.ones_like(x), jnp.zeros((), x.dtype)
         entries = factorizer.form(Model(x, x, None, forward, forward), x, ones).entries
         factors = definite_factors(

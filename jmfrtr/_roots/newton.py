@@ -73,83 +73,99 @@ def newton_steps(
     problem: Problem, ctol: Array | None, x0: Array, tally: Tally, show: Callable[..., None] | None
 ) -> Ending:
     """The first pass only evaluates x₀."""
-    linearize, eps = (
-        linearizer(problem, x0),
-        jnp.max(jnp.asarray(problem.layout.precision(), x0.dtype)),
-    )
+    linearize = linearizer(problem, x0)
 
     def one_pass(old: _Walk) -> _Walk:
-        is_first, (_, *best, weights, tally) = old.is_first, old.ending
         x = problem.feasible(old.x + old.share * old.direction)
-        sizes = sizes_at(x, tally.widest)
+        sizes = sizes_at(x, old.ending.tally.widest)
         here = linearize(x, sizes, jnp.bool_(True))
-        weights = jnp.where(is_first, _weights(here, sizes), weights)
-        scaled = weights * here.values
-        merit = norm(scaled)
-
-        descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
-        by_filter = (merit <= CEILING * old.ending.least) & filters.accepts(
-            old.filter, scaled, FILTER
-        )
-        accepted = is_first | descends | by_filter
-        direction = -here.solve(here.values)
-        passes = (
-            _is_rounding(here, x, sizes, old, eps) if ctol is None else largest(here.values) <= ctol
-        )
-        passes &= jnp.isfinite(merit) & jnp.all(jnp.isfinite(x))
-        # Far out, large terms excuse any residual. So a long step is first given its chance.
-        is_root = passes & ~((ctol is None) & (largest(direction / sizes) > eps**0.5))
-        # Where J is singular there is no way on, so a shorter step is tried.
-        accepted = (accepted & jnp.isfinite(largest(direction))) | is_root
-
-        halves = is_first | (merit <= old.goal)
-        rejections = jnp.where(accepted, 0, old.rejections + 1)
-        idle = jnp.where(halves, 0, old.idle + 1)
-        fails = (rejections > MAX_REJECTIONS) | (idle > PATIENCE) | (is_first & ~accepted)
-        is_best = is_first | is_root | (merit < old.ending.least)
-        best_passes = jnp.where(is_best, passes, old.best_passes)
-        tally = tally._replace(
-            nit=tally.nit + (~is_first).astype(jnp.int32),
-            nfev=tally.nfev + 1,
-            widest=jnp.where(accepted, jnp.maximum(tally.widest, jnp.abs(x)), tally.widest),
-        )
-        status = last_that_holds(
-            RUNNING,
-            (fails, Status.STALLED),
-            (tally.nit >= problem.maxiter, Status.MAXITER),
-            (_underflows(here.values, merit, passes), Status.UNBOUNDED),
-            (is_root | (fails & best_passes), Status.CONVERGED),
-            (is_first & ~(jnp.isfinite(merit) & problem.is_valid()), Status.NONFINITE),
-        )
-        best = select(is_best, [x, 0.5 * dot(here.values, here.values), merit], best)
-        longest = LONGEST / nonzero(largest(direction) / largest(sizes))
-        if problem.radius is not None:
-            longest = jnp.where(
-                tally.nit == 0, jnp.minimum(longest, problem.radius / norm(direction)), longest
-            )
-        new = _Walk(
-            Ending(status, best[0], best[1], best[2], weights, tally),
-            *select(accepted, (x, here.values, direction), old[1:4]),
-            share=jnp.where(accepted, jnp.minimum(longest, 1), SHRINK * old.share),
-            filter=filters.add(old.filter, scaled, merit, FILTER, accepted & ~is_first),
-            goal=jnp.where(halves, 0.5 * merit, old.goal),
-            idle=idle,
-            rejections=rejections,
-            best_passes=best_passes,
-            is_first=jnp.zeros_like(is_first),
-        )
+        new, accepted = _judged(problem, ctol, old, x, sizes, here)
         is_watched = problem.history or problem.callback or show
         return _watched(problem, old, new, here, accepted, show) if is_watched else new
 
     zeros, zero, none = jnp.zeros_like(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
-    ending = Ending(jnp.int32(RUNNING), x0, zero, zero, zeros, tally)
-    empty = filters.empty_filter(FILTER.filter_capacity, x0)
     start = _Walk(
-        ending, x0, zeros, zeros, zero, empty, zero, none, none, jnp.bool_(False), jnp.bool_(True)
+        ending=Ending(jnp.int32(RUNNING), x0, zero, zero, zeros, tally),
+        x=x0,
+        values=zeros,
+        direction=zeros,
+        share=zero,
+        filter=filters.empty_filter(FILTER.filter_capacity, x0),
+        goal=zero,
+        idle=none,
+        rejections=none,
+        best_passes=jnp.bool_(False),
+        is_first=jnp.bool_(True),
     )
-    return while_loop(
-        lambda w: w.ending.status == RUNNING, one_pass, vary(start, problem.axes)
-    ).ending
+    end = while_loop(lambda w: w.ending.status == RUNNING, one_pass, vary(start, problem.axes))
+    return end.ending
+
+
+def _judged(
+    problem: Problem, ctol: Array | None, old: _Walk, x: Array, sizes: Array, here: Linearization
+) -> tuple[_Walk, Array]:
+    """The walk after a trial at x, and whether that was accepted."""
+    is_first, best, tally = old.is_first, old.ending, old.ending.tally
+    eps = jnp.max(jnp.asarray(problem.layout.precision(), x.dtype))
+    weights = jnp.where(is_first, _weights(here, sizes), best.weights)
+    scaled, direction = weights * here.values, -here.solve(here.values)
+    merit = norm(scaled)
+
+    if ctol is None:
+        passes = _is_rounding(here, x, sizes, old, eps) & jnp.isfinite(merit + largest(x))
+        # Far out, large terms excuse any residual. So a long step is first given its chance.
+        is_root = passes & ~(largest(direction / sizes) > eps**0.5)
+    else:
+        is_root = passes = (largest(here.values) <= ctol) & jnp.isfinite(largest(x))
+    descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
+    by_filter = (merit <= CEILING * best.least) & filters.accepts(old.filter, scaled, FILTER)
+    # Where J is singular there is no way on, so a shorter step is tried.
+    accepted = ((is_first | descends | by_filter) & jnp.isfinite(largest(direction))) | is_root
+
+    counts = is_first | accepted | passes
+    halves, is_best = (
+        is_first | (counts & (merit <= old.goal)),
+        is_first | is_root | (counts & (merit < best.least)),
+    )
+    idle, rejections = (
+        jnp.where(halves, 0, old.idle + 1),
+        jnp.where(accepted, 0, old.rejections + 1),
+    )
+    fails = (rejections > MAX_REJECTIONS) | (idle > PATIENCE) | (is_first & ~accepted)
+    best_passes = jnp.where(is_best, passes, old.best_passes)
+    tally = tally._replace(
+        nit=tally.nit + (~is_first).astype(jnp.int32),
+        nfev=tally.nfev + 1,
+        widest=jnp.where(accepted, jnp.maximum(tally.widest, jnp.abs(x)), tally.widest),
+    )
+    status = last_that_holds(
+        RUNNING,
+        (fails, Status.STALLED),
+        (tally.nit >= problem.maxiter, Status.MAXITER),
+        (accepted & _underflows(here.values, merit, passes), Status.UNBOUNDED),
+        (is_root | (fails & best_passes), Status.CONVERGED),
+        (is_first & ~(jnp.isfinite(merit) & problem.is_valid()), Status.NONFINITE),
+    )
+    best = select(
+        is_best, best._replace(x=x, fun=0.5 * dot(here.values, here.values), least=merit), best
+    )
+
+    share = jnp.minimum(LONGEST / nonzero(largest(direction) / largest(sizes)), 1)
+    if problem.radius is not None:
+        share = jnp.where(
+            tally.nit == 0, jnp.minimum(share, problem.radius / norm(direction)), share
+        )
+    moved = old._replace(x=x, values=here.values, direction=direction, share=share)
+    return select(accepted, moved, old._replace(share=SHRINK * old.share))._replace(
+        ending=best._replace(status=status, weights=weights, tally=tally),
+        # The filter begins empty, so that the first step can leave a local minimizer.
+        filter=filters.add(old.filter, scaled, merit, FILTER, accepted & ~is_first),
+        goal=jnp.where(halves, 0.5 * merit, old.goal),
+        idle=idle,
+        rejections=rejections,
+        best_passes=best_passes,
+        is_first=jnp.zeros_like(is_first),
+    ), accepted
 
 
 def _weights(here: Linearization, sizes: Array) -> Array:
@@ -176,7 +192,9 @@ def _is_rounding(here: Linearization, x: Array, sizes: Array, old: _Walk, eps: A
     is_noise &= (2 * norm(weights * here.values) >= before) & jnp.all(
         residuals <= eps**0.5 * here.terms(sizes)
     )
-    return jnp.all(is_zero) | is_noise
+    # A long step onto a flat zero has more likely met an underflow than a root.
+    is_lost = jnp.any(terms == 0) & (largest(step / sizes) > eps**0.5) & ~old.is_first
+    return (jnp.all(is_zero) & ~is_lost) | is_noise
 
 
 def _underflows(values: Array, merit: Array, passes: Array) -> Array:

@@ -18,7 +18,7 @@ from jmfrtr._sparse.patterns import is_mostly_zero, walk
 from jmfrtr._sparse.reads import Dense, Reads, own_reads
 from jmfrtr._sparse.sparsity import Sparsity, analysed
 
-MAX_REMEMBERED = 8
+MAX_REMEMBERED, MAX_DENSE = 16, 64  # a structure takes up to two places
 
 _FOUND: collections.OrderedDict[Hashable, Sparsity] = collections.OrderedDict()
 _DENSE: collections.OrderedDict[Hashable, Sparsity] = collections.OrderedDict()
@@ -34,25 +34,33 @@ def sparsity_of(
     dense is not looked at again, since reading its data on every call could outlast the solve.
     """
     known = [_if_known(array) for array in arrays]
-    key = (
-        key,
-        dense.matrix,
-        x,
-        *((jax.typeof(a), k is None) for a, k in zip(arrays, known, strict=True)),
-    )
+    types = ((jax.typeof(array), value is None) for array, value in zip(arrays, known, strict=True))
+    key = key, dense.matrix, x, *types
     if found := _recall(_DENSE, key):
         return found
-    by_indices = key, *(_digest(_shaping(array)) for array in known)
-    if found := _recall(_FOUND, by_indices):
-        return found
-    by_all_data = key, "all", *map(_digest, known)
-    if found := _recall(_FOUND, by_all_data):
-        return found
+    keys = []
+    for view in _VIEWS:
+        keys.append((key, view, *(_digest(view(array)) for array in known)))
+        if found := _recall(_FOUND, keys[-1]):
+            return found
     with tracing_for_host():
-        found, rests_on_floats = _find(function, x, arrays, known, dense)
+        found, view = _find(function, x, arrays, known, dense)
     if found.is_dense:
-        return _remember(_DENSE, key, found, 64)
-    return _remember(_FOUND, by_all_data if rests_on_floats else by_indices, found, MAX_REMEMBERED)
+        return _remember(_DENSE, key, found, MAX_DENSE)
+    return _remember(_FOUND, keys[_VIEWS.index(view)], found, MAX_REMEMBERED)
+
+
+def _analysed(pattern: Any, dense: Sparsity) -> Sparsity:
+    """Integers that are no indices, such as counts, may change and leave the pattern as it was."""
+    pattern.sort_indices()
+    key = (
+        dense.matrix,
+        dense.shape,
+        dense.variables,
+        _digest(pattern.indptr),
+        _digest(pattern.indices),
+    )
+    return _recall(_FOUND, key) or _remember(_FOUND, key, analysed(pattern, dense), MAX_REMEMBERED)
 
 
 def _recall(memory: collections.OrderedDict[Hashable, Sparsity], key: Hashable) -> Sparsity | None:
@@ -88,14 +96,26 @@ def _shaping(array: Any) -> np.ndarray | None:
     return array != 0 if is_mostly_zero(array) else None
 
 
+def _nothing(array: Any) -> None:
+    return None
+
+
+def _everything(array: Any) -> Any:
+    return array
+
+
+# What of the data a structure may rest on, from the least to the most.
+_VIEWS: list[Callable[[Any], Any]] = [_nothing, _shaping, _everything]
+
+
 def _digest(array: Any) -> bytes | None:
     return None if array is None else hashlib.sha1(np.asarray(array).tobytes()).digest()
 
 
 def _find(
     function: Callable[..., Any], x: Any, arrays: list[Any], known: list[Any], dense: Sparsity
-) -> tuple[Sparsity, bool]:
-    """And whether it has indices that were computed from floats, as those of `jnp.interp` are."""
+) -> tuple[Sparsity, Callable[[Any], Any]]:
+    """The structure, and the view of the data that it rests on."""
     types = [jax.typeof(array) for array in arrays]
 
     def linearized(x: Any, arrays: list[Any]) -> Any:
@@ -105,7 +125,7 @@ def _find(
         primal, stored = jax.make_jaxpr(linearized, return_shape=True)(x, arrays)
         linear = jax.make_jaxpr(lambda product, v: product(v))(stored, x)
     except Exception:  # f lacks this derivative, and the solver has other ways
-        return dense, False
+        return dense, _nothing
 
     def point(seed: int, data: list[Any]) -> list[Any]:
         rng = np.random.default_rng(seed)
@@ -120,26 +140,24 @@ def _find(
     try:
         (reads,) = walk(linear, [*operands, own_reads(x.size)])
         empty = Reads(np.zeros(dense.shape[0], int), own_reads(x.size).table)
-        found = analysed((reads if isinstance(reads, Reads) else empty).matrix(), dense)
+        found = _analysed((reads if isinstance(reads, Reads) else empty).matrix(), dense)
         if not samples.cache_info().currsize:
-            return found, False
+            return found, _nothing
         (other,) = evaluate(
             primal, [point(0, [a if _shaping(a) is not None else None for a in known])]
         )
     except (Dense, Unsuited):
-        return dense, False
-    return found, any(
+        return dense, _nothing
+    # Indices may have been computed from floats, as those of `jnp.interp` are.
+    rests_on_floats = any(
         a.dtype.kind in "iu" and np.array_equal(a, b) and not np.array_equal(a, c)
         for (a, b), c in zip(samples(), other, strict=True)
     )
+    return found, _everything if rests_on_floats else _shaping
 
 
 def _random(rng: np.random.Generator, kind: Any) -> Any:
     if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended):
         raise Dense
-    values = (
-        rng.uniform(0.1, 1, kind.shape)
-        if _is_float(kind)
-        else rng.integers(0, 9, kind.shape) * rng.integers(0, 2, kind.shape)
-    )
+    values = rng.uniform(0.1, 1, kind.shape) if _is_float(kind) else rng.integers(0, 9, kind.shape)
     return np.asarray(values).astype(kind.dtype)

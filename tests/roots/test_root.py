@@ -37,10 +37,11 @@ def test_the_condition_number_is_not_squared(dtype, n, error):
         (jnp.arctan, 30.0, 0),
         (lambda x: x**2 - 1, 0.0, 1),
         (lambda x: x**3, 1.0, 0),
+        (lambda x: 3 * x, 1.0, 0),
         (lambda x: x - 1e-20, 1.0, 1e-20),
         (lambda x: (1e4 + x + x**3) - 1e4 - 0.3, 2.0, 0.27841799032),
     ],
-    ids=["overshoots", "singular start", "triple", "tiny", "cancels"],
+    ids=["overshoots", "singular start", "triple", "zero", "tiny", "cancels"],
 )
 def test_roots_that_plain_newton_misses(fun, x0, expected):
     result = jmfrtr.root(fun, x0)
@@ -55,6 +56,7 @@ def test_roots_that_plain_newton_misses(fun, x0, expected):
         (lambda x: 1e-30 * ((x - 2) ** 2 + 1e-6), None, Status.INFEASIBLE, 2),
         (lambda x: x - 9, (0, 5), Status.INFEASIBLE, 5),
         (lambda x: jnp.exp(-x), None, Status.UNBOUNDED, None),
+        (lambda x: jnp.exp(-((x - 0.49) ** 2)), None, Status.UNBOUNDED, None),
         (lambda x: jnp.log(-x), None, Status.NONFINITE, 0.5),
     ],
 )

@@ -103,6 +103,7 @@ def test_a_structure_is_remembered_until_its_indices_change():
 
     first = jmfrtr.find_sparsity(residuals, X, (EDGES, X))
     assert jmfrtr.find_sparsity(residuals, X, (EDGES.copy(), 2 * X)) is first
+    assert jmfrtr.find_sparsity(residuals, X, (EDGES, np.arange(N))) is first
     other = jmfrtr.find_sparsity(residuals, X, (EDGES[:, ::-1], X))
     np.testing.assert_array_equal(other.pattern().toarray(), first.pattern().toarray()[::-1])
 

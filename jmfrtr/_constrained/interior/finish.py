@@ -67,20 +67,29 @@ def finish(
     x, sizes = select(falls, (lower, model.units[:n]), (state.path.v[:n], state.widest))
     begins = falls | ~(goes_on | state.has_path)
     stage = jnp.where(goes_on, jnp.int32(Stage.FINISH), jnp.int32(Stage.BARRIER))
-    begun = begin_at(problem, state, x, sizes, no)
-    # Without the curvature of the equalities, the first step would be that of a linear program.
-    # But far from them, their multipliers mean nothing.
-    is_telling = estimates & (largest(active.primal) <= NEARLY_ACTIVE)
-    y = factors.solve(-jnp.pad(jnp.where(is_telling, active.dual, 0), (0, spare.size)))[n:]
-    y = jnp.where(problem.limits.is_fixed[n:], finite(y / model.units[n:]), 0)
-    y = jnp.where(estimates, y, jnp.where(falls, 0, state.path.y))
-    has_path, state = state.has_path, select(begins, begun, state._replace(stage=stage))
-    state = state._replace(path=state.path._replace(y=jnp.where(has_path, state.path.y, y)))
+    first_y = jnp.where(
+        estimates, _first_multipliers(problem, state, model, active, factors), state.path.y
+    )
+    is_first = ~(state.has_path | falls)
+    state = select(begins, begin_at(problem, state, x, sizes, no), state._replace(stage=stage))
+    state = state._replace(path=state.path._replace(y=jnp.where(is_first, first_y, state.path.y)))
     best = candidate(model, state.path.mu)
     status = last_that_holds(
         Status.CONVERGED, (_is_on_a_tail(problem, state, model), Status.UNBOUNDED)
     )
     return select(is_kkt_point & ~falls, state._replace(best=best, status=status), state)
+
+
+def _first_multipliers(
+    problem: Problem, state: State, model: Model, active: ActiveSet, factors: Factors
+) -> Array:
+    """For the first barrier, whose first step would otherwise be that of a linear program.
+
+    Far from the equalities, their multipliers mean nothing.
+    """
+    n, is_near = model.n, state.is_in(Stage.ESTIMATE) & (largest(active.primal) <= NEARLY_ACTIVE)
+    y = factors.solve(-jnp.pad(jnp.where(is_near, active.dual, 0), (0, active.primal.size)))[n:]
+    return jnp.where(problem.limits.is_fixed[n:], finite(y / model.units[n:]), 0)
 
 
 def _is_singular(problem: Problem, state: State, model: Model, active: ActiveSet) -> Array:
