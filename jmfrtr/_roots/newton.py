@@ -26,6 +26,7 @@ CEILING = 1e6  # the rise in ‖F‖ over its least value that the filter may ac
 LONGEST = 100.0  # step, beside the size of x
 SHRINK, MAX_REJECTIONS = 0.3, 8
 PATIENCE = 30  # iterations in which ‖F‖ must halve
+UNSETTLED = 0.01  # a step, beside the sizes of the variables
 SUFFICIENT_DECREASE = 1e-4
 
 
@@ -37,6 +38,7 @@ class Tally(NamedTuple):
     nhev: Array
     history: Any
     widest: Array  # the largest size of each variable so far
+    first_size: Array
 
 
 class Ending(NamedTuple):
@@ -113,8 +115,11 @@ def _judged(
 
     if ctol is None:
         passes = _is_rounding(here, x, sizes, old, eps) & jnp.isfinite(merit + largest(x))
-        # Far out, large terms excuse any residual. So a long step is first given its chance.
-        is_root = passes & ~(largest(direction / sizes) > eps**0.5)
+        # Where J is nearly singular, large terms excuse any residual. So a long step is first given
+        # its chance, and a point that has run far out with no digit settled is no root.
+        doubt = largest(direction / sizes)
+        passes &= ~(doubt > UNSETTLED) | (largest(x) <= LONGEST * tally.first_size)
+        is_root = passes & ~(doubt > eps**0.5)
     else:
         is_root = passes = (largest(here.values) <= ctol) & jnp.isfinite(largest(x))
     descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)

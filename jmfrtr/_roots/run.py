@@ -18,7 +18,7 @@ from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import RUNNING, Result, Status, blank_info
 from jmfrtr._roots.derivatives import with_derivatives
-from jmfrtr._roots.newton import Ending, Tally, newton_steps
+from jmfrtr._roots.newton import Ending, Tally, newton_steps, sizes_at
 from jmfrtr._tracing.variables import Layout
 
 # The runs of least squares, in order. The first two weight the equations, so units do not matter.
@@ -71,7 +71,8 @@ def solve(
         return lax.cond(over_lanes(goes_on), by_least_squares, lambda: searched)
 
     fun, zero = jnp.zeros((), problem.objective.output[0].dtype), jnp.zeros((), x0.dtype)
-    tally = Tally(none, none, none, empty_history(problem, blank_info(fun, zero)), jnp.abs(x0))
+    history, widest = empty_history(problem, blank_info(fun, zero)), jnp.abs(x0)
+    tally = Tally(none, none, none, history, widest, largest(sizes_at(x0, widest)))
     start = _Search(Outcome(jnp.int32(RUNNING), x0, zero, tally), x0, none, none)
     return while_loop(
         lambda s: s.outcome.status == RUNNING, one_round, vary(start, problem.axes)
@@ -124,7 +125,7 @@ def _least_squares(
         return jnp.where(is_new, jnp.roll(more, tally.nit), rows)
 
     counts = tally.nit + end.nit, tally.nfev + end.nfev, tally.nhev + end.nhev
-    return end, Tally(*counts, jax.tree.map(appended, tally.history, end.history), tally.widest)
+    return end, Tally(*counts, jax.tree.map(appended, tally.history, end.history), *tally[4:])
 
 
 def _is_level(problem: Problem, point: Point) -> Array:

@@ -1,15 +1,21 @@
 """Newton's system against dense solves and eigenvalues."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
+from jmfrtr._constrained.interior.dense import dense_solver
 from jmfrtr._constrained.interior.kkt import System, factorize
+from jmfrtr._constrained.interior.matrices import Dense
 
 
 @jax.jit
-def solved(system, right):
-    factors = factorize(system)
+def solved(hessian, jacobian, weights, compliance, moves, right):
+    algebra, zeros = functools.partial(dense_solver, hessian, jacobian), 0 * weights
+    rest = zeros, weights, Dense(jacobian), compliance, moves, 0.0, 1e-4, 0.0
+    factors = factorize(System(algebra, np.ones(moves.size), *rest))
     return factors.solve(right), factors.shift
 
 
@@ -23,8 +29,7 @@ def test_the_step_solves_a_system_of_the_right_inertia(n, m, least):
     jacobian, right = random.normal(size=(m, n)), random.normal(size=n + m)
     weights, moves = np.abs(hessian).sum(1), np.arange(n + m) != 1
     compliance = np.where(np.arange(m) < 2, 0, 10 ** random.uniform(2, 4, m))
-    system = System(hessian, np.zeros(n), weights, jacobian, compliance, moves, 0.0, 1e-4, 0.0)
-    step, shift = jax.device_get(solved(system, right))
+    step, shift = jax.device_get(solved(hessian, jacobian, weights, compliance, moves, right))
 
     def matrix(shift):
         top = hessian + np.diag(shift * weights)

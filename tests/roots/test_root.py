@@ -76,6 +76,15 @@ def test_the_filter_crosses_the_ridge_at_which_least_squares_ends():
     np.testing.assert_allclose(jmfrtr.root(freudenstein_and_roth, x0).x, [5, 4])
 
 
+def test_dependent_equations_have_a_root_too():
+    def steady(x):
+        flows = jnp.stack([0.3 * x[0] * x[1] - 0.7 * x[2], 0.1 * x[2] ** 2 - x[0]])
+        return jnp.stack([flows[1] - flows[0], -1.1 * flows[0], 0.9 * flows[0] - 0.3 * flows[1]])
+
+    result = jmfrtr.root(steady, np.array([1.0, 2, 3]))
+    assert result.success and np.abs(steady(result.x)).max() < 1e-13
+
+
 def test_bounds_choose_the_root():
     result = jmfrtr.root(lambda x: jnp.log(x) * (x + 0.5), 0.01, bounds=(0, None))
     assert result.success and result.x == pytest.approx(1)
