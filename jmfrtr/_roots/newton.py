@@ -39,6 +39,7 @@ class Tally(NamedTuple):
     history: Any
     widest: Array  # the largest size of each variable so far
     first_size: Array
+    is_bold: Array  # least squares has had a run
 
 
 class Ending(NamedTuple):
@@ -123,7 +124,9 @@ def _judged(
     else:
         is_root = passes = (largest(here.values) <= ctol) & jnp.isfinite(largest(x))
     descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
-    by_filter = (merit <= CEILING * best.least) & filters.accepts(old.filter, scaled, FILTER)
+    # Once least squares has ended in a hollow, a filter would only lead back there.
+    by_filter = filters.accepts(old.filter, scaled, FILTER) | tally.is_bold
+    by_filter &= merit <= CEILING * best.least
     # Where J is singular there is no way on, so a shorter step is tried.
     accepted = ((is_first | descends | by_filter) & jnp.isfinite(largest(direction))) | is_root
 

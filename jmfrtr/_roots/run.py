@@ -72,7 +72,9 @@ def solve(
 
     fun, zero = jnp.zeros((), problem.objective.output[0].dtype), jnp.zeros((), x0.dtype)
     history, widest = empty_history(problem, blank_info(fun, zero)), jnp.abs(x0)
-    tally = Tally(none, none, none, history, widest, largest(sizes_at(x0, widest)))
+    tally = Tally(
+        none, none, none, history, widest, largest(sizes_at(x0, widest)), jnp.bool_(False)
+    )
     start = _Search(Outcome(jnp.int32(RUNNING), x0, zero, tally), x0, none, none)
     return while_loop(
         lambda s: s.outcome.status == RUNNING, one_round, vary(start, problem.axes)
@@ -125,7 +127,12 @@ def _least_squares(
         return jnp.where(is_new, jnp.roll(more, tally.nit), rows)
 
     counts = tally.nit + end.nit, tally.nfev + end.nfev, tally.nhev + end.nhev
-    return end, Tally(*counts, jax.tree.map(appended, tally.history, end.history), *tally[4:])
+    return end, Tally(
+        *counts,
+        jax.tree.map(appended, tally.history, end.history),
+        *tally[4:6],
+        jnp.ones_like(tally.is_bold),
+    )
 
 
 def _is_level(problem: Problem, point: Point) -> Array:

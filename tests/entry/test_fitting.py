@@ -130,4 +130,6 @@ def test_only_a_positive_definite_hessian_is_inverted():
 
 def test_a_dense_inverse_has_a_stated_limit():
     with pytest.raises(ValueError, match=r"limit.*10000"):
-        jmfrtr.standard_errors(rosenbrock, np.zeros(10**6))
+        jmfrtr.inverse_hessian(rosenbrock, np.zeros(10**6))
+    with pytest.raises(ValueError, match=r"limit.*10000"):
+        jmfrtr.standard_errors(lambda x: jnp.sum(x) ** 2 + x @ x, np.zeros(10**6))
