@@ -22,6 +22,8 @@ from jmfrtr._tracing.program import Program
 from jmfrtr._tracing.sharding import mesh_of
 from jmfrtr._tracing.variables import Layout, split_variables
 
+MAX_SEARCHED = 500_000  # variables; beyond, an analysis that no one asked for takes over 15 s
+
 
 @allowing_transfers
 def find_sparsity(
@@ -68,7 +70,7 @@ def with_sparsity(f: Program, numbers: Any, options: Options, residuals: bool = 
                 f"`sparsity` is of a {given.matrix} of shape {given.shape}, and this call has a "
                 f"{kind} of shape {shape}. Give `find_sparsity` the same function and constraints."
             )
-    elif layout.size > MAX_DENSE_SIZE and _may_have_structure(f, numbers, options):
+    elif MAX_DENSE_SIZE < layout.size <= MAX_SEARCHED and _may_have_structure(f, numbers, options):
         given = _found(f, numbers, options, residuals)
     return options._replace(sparsity=None if given == "auto" or given.is_dense else given)
 

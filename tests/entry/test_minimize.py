@@ -258,7 +258,7 @@ def test_a_large_problem_goes_on_by_conjugate_gradients():
     def f(x):
         return jnp.sum(curvatures * jnp.cosh(x - 1))
 
-    result = jmfrtr.minimize(f, np.zeros(40_000))
+    result = jmfrtr.minimize(f, np.zeros(40_000), sparsity=None)
     assert result.success
     assert result.nit < 30
     np.testing.assert_allclose(result.x, 1, rtol=1e-11)

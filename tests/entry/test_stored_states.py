@@ -88,6 +88,7 @@ def test_orbax_saves_a_run_whose_filter_is_off(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("always_compiled")
 def test_init_step_and_a_restored_state_share_one_program(tmp_path):
     solver = jmfrtr.Solver(f, history=7)  # which no other test has compiled
     state = solver.init(X0)

@@ -16,7 +16,7 @@ from jmfrtr._plumbing.cpu.marks import MAX_ENTRIES, has_fence, sets_marks
 from tests.conftest import optimized
 from tests.objectives import rosenbrock
 
-pytestmark = pytest.mark.slow  # compiling is what they test
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("always_compiled")]
 
 with_marks = pytest.mark.skipif(not sets_marks(), reason="we make no kernels on this release")
 

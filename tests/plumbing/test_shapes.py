@@ -13,7 +13,7 @@ from jmfrtr._plumbing.cpu.kernels import in_few_kernels
 from jmfrtr._plumbing.loops import while_loop
 from tests.conftest import optimized
 
-pytestmark = pytest.mark.slow  # sweeps
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("always_compiled")]
 
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
