@@ -159,9 +159,12 @@ class GramFactorizer:
         (root, shift), rows = factors, entries.jacobian
         if rows is None:
             return jnp.where(scale > 0, cho_solve((root, True), right), 0)
-        # Woodbury's identity.
-        rest = right - matmul(cho_solve((root, True), matmul(rows, right)), rows)
-        return jnp.where(scale > 0, rest / shift, 0)
+        # Woodbury's identity gives rest/σ, but at a small σ the stiff part of that is lost to
+        # cancellation. So it is taken out of the rest, and put back in a form that cancels nothing.
+        dual = cho_solve((root, True), matmul(rows, right))
+        rest = right - matmul(dual, rows)
+        stiff = cho_solve((root, True), dual - matmul(rows, rest) / shift)
+        return jnp.where(scale > 0, rest / shift + matmul(stiff, rows), 0)
 
     def product(self, entries: Any) -> LinearMap | None:
         rows = entries.jacobian
