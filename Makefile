@@ -32,8 +32,6 @@ check-notebooks: $(VENV)/extra-notebooks
 benchmarks: $(VENV)/extra-benchmarks
 	$(BIN)/python -m benchmarks.paper --untimed --figures docs/figures $(ARGS)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
-	$(BIN)/python -m benchmarks.speed --cores 2 --output benchmarks/results/speed_two_cores.csv $(ARGS)
-	$(BIN)/python -m benchmarks.speed --float32 --output benchmarks/results/speed_float32.csv $(ARGS)
 	$(BIN)/python -m benchmarks.speed --others --output benchmarks/results/speed_others.csv $(ARGS)
 	$(BIN)/python -m benchmarks.fits $(ARGS)
 	$(BIN)/python -m benchmarks.scaling $(ARGS)
