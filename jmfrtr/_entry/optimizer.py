@@ -18,7 +18,7 @@ from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import epsilon, norm, select
 from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, stepping_options, with_bounds_for
+from jmfrtr._problem.options import KEYWORDS, Options, stepping_options, with_bounds_for
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import blank_info
 from jmfrtr._sensitivity.implicit import refusing_derivatives
@@ -122,7 +122,7 @@ optimizer.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
     + [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in Options(maxiter=MAX_TRIALS)._asdict().items()
-        if name not in _LOOP_OPTIONS
+        if name in KEYWORDS and name not in _LOOP_OPTIONS
     ]
 )
 

@@ -30,13 +30,13 @@ class Options(NamedTuple):
     samples: Any = None  # not a keyword: what `in_axes` comes to
 
 
-_KEYWORDS = Options._fields[:-1]
+KEYWORDS = Options._fields[:-1]
 
 
 def checked_options(**given: Any) -> Options:
-    for name in given.keys() - _KEYWORDS:
-        close = difflib.get_close_matches(name, _KEYWORDS, n=1)
-        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {_KEYWORDS}."
+    for name in given.keys() - KEYWORDS:
+        close = difflib.get_close_matches(name, KEYWORDS, n=1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {KEYWORDS}."
         raise TypeError(f"There is no option `{name}`. {hint}")
     given.setdefault("sparsity", "auto")
     options = Options(**given)
