@@ -126,12 +126,12 @@ def _least_squares(
         is_new = jnp.arange(len(rows), dtype=jnp.int32) >= tally.nit
         return jnp.where(is_new, jnp.roll(more, tally.nit), rows)
 
-    counts = tally.nit + end.nit, tally.nfev + end.nfev, tally.nhev + end.nhev
-    return end, Tally(
-        *counts,
-        jax.tree.map(appended, tally.history, end.history),
-        *tally[4:6],
-        jnp.ones_like(tally.is_bold),
+    return end, tally._replace(
+        nit=tally.nit + end.nit,
+        nfev=tally.nfev + end.nfev,
+        nhev=tally.nhev + end.nhev,
+        history=jax.tree.map(appended, tally.history, end.history),
+        is_bold=jnp.ones_like(tally.is_bold),
     )
 
 
