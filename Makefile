@@ -3,17 +3,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks check-notebooks benchmarks launches check-benchmarks check-install
+.PHONY: demo test test-slow test-versions test-upgrade test-all lint notebooks check-notebooks benchmarks launches check-benchmarks check-install
 .PRECIOUS: $(VENV)/extra-%
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python -m benchmarks.demo
 
+# The workers fill the cores already.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q -n auto -m slow
+	$(PYTEST) -m slow $(ARGS)
+
+test-versions: $(VENV)/extra-test
+	$(PYTEST) -m versions
+
+# Under the flags that preview a coming JAX.
+test-upgrade: $(VENV)/extra-test
+	JAX_CUSTOM_JVP3=1 JAX_CUSTOM_VJP3=1 JAX_REMAT3=1 $(PYTEST) tests/jaxprs/test_coming_jax.py
+
+# Before a release, on each Python.
+test-all: test test-slow test-upgrade
+	JMFRTR_COMPILE=always $(PYTEST) -m "not slow"
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .

@@ -15,7 +15,10 @@ import jax.numpy as jnp
 from benchmarks.solvers import GTOL, MAXITER, Objective
 from jmfrtr import BTR, FTR, MFRTR, RTR, TUNED, Method
 from jmfrtr._core.run import advance, first_state, outcome
-from jmfrtr._problem.problem import Options, make_problem
+from jmfrtr._problem.call import Call
+from jmfrtr._problem.options import Options
+from jmfrtr._problem.problem import make_problem
+from jmfrtr._tracing.variables import Layout
 
 LARGEST_CAPACITY = 128
 
@@ -58,7 +61,9 @@ def compile_variants(f: Objective) -> Callable[[Method, Any], dict[str, Any]]:
     @functools.partial(jax.jit, static_argnums=0)
     def solve(family: Method, x0: jax.Array, fields: dict[str, Any]) -> dict[str, Any]:
         widest = family.replace(filter_capacity=LARGEST_CAPACITY if family is MFRTR else 32)
-        problem = make_problem(lambda x: (f(x), None), x0, Options(widest, GTOL, MAXITER))
+        problem = make_problem(
+            Call(lambda x: (f(x), None), Layout(x0), Options(widest, GTOL, MAXITER)), x0
+        )
         start = first_state(problem, x0, watched=True)
         radius = jnp.where(
             fields["initial_radius"] > 0, fields["initial_radius"], start.region.radius

@@ -141,7 +141,7 @@ TUNED = Method(
     geodesic=True,
     chord=True,
 )
-# For least squares in few parameters. Such models have poles and near-symmetries, so bold steps
+# For least squares in few parameters. Such models have poles and near-symmetries, so long steps
 # end in the wrong basin, and JᵀJ is so ill-conditioned that an inexact step misses the valley.
 CAUTIOUS = TUNED.replace(
     filter_capacity=0,

@@ -1,9 +1,12 @@
 """Objectives that share compiled solves. A solve picks one of its family by a traced index.
 
-Each member lengthens its family's compiling a little, so there is one for each kind of call.
+A family is slow to compile, so it stays on the host unless JMFRTR_COMPILE says otherwise. There is
+one for each kind of call.
 """
 
 import functools
+import os
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -107,9 +110,9 @@ def solve(name, start, factor=1.0, offset=0.0, dtype=np.float64, **options):
         options["bounds"] = tuple(np.full(2, side, dtype) for side in options["bounds"])
     members = tuple(family.values())
     args = np.int32(list(family).index(name)), dtype(factor), dtype(offset)
-    result = jmfrtr.minimize(
-        functools.partial(chosen, members), np.array(start, dtype), args, **options
-    )
+    f = functools.partial(chosen, members)
+    with mock.patch.dict(os.environ, {"JMFRTR_COMPILE": "never"} | os.environ):
+        result = jmfrtr.minimize(f, np.array(start, dtype), args, **options)
     np.testing.assert_allclose(
         result.fun, value_at(members, result.x, *args), rtol=1e-5, atol=1e-30
     )

@@ -8,9 +8,11 @@ from jax import Array
 
 from jmfrtr._constrained.task import Task
 from jmfrtr._plumbing.vectors import dot
+from jmfrtr._problem.call import Call
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import make_problem
+from jmfrtr._tracing.variables import Layout
 
 
 class Iterate(NamedTuple):
@@ -41,5 +43,5 @@ def coupled_model(task: Task, x: Array, term: Callable[[Array], Array], size: Ar
     box, u = task.problem.box, jnp.zeros_like(task.limits.lower)
     bounds = box and ([box.lower, -jnp.inf], [box.upper, jnp.inf])
     options = Options(hessian=task.hessian, bounds=bounds)
-    problem = make_problem(coupled, (x, u), options, subject="A constraint")
+    problem = make_problem(Call(coupled, Layout((x, u)), options), (x, u), "A constraint")
     return problem.fast_model(size, jnp.concatenate([x, u]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, nonzero, norm
 
 

@@ -7,19 +7,19 @@ a minimizer within bounds serves, with the multipliers of the other constraints 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jmfrtr._algebra.searches import solved_twice
 from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.minres import minres
 from jmfrtr._constrained.task import Task
 from jmfrtr._core import run
 from jmfrtr._core.state import Point
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, norm
+from jmfrtr._jaxprs import trace
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, frozen, known, largest, nonzero, norm
 from jmfrtr._problem.bounds import Box
-from jmfrtr._problem.objective import frozen, known, trace
 from jmfrtr._result import Result, Status
 from jmfrtr._sensitivity.conjugate_residuals import MAX_PRODUCTS
 from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_point
@@ -117,15 +117,14 @@ def _solve_indefinite(
 
     factored = None if sparsity is None else indefinite.solver(sparsity, product, b)
 
-    def improve(x: Array, _: None) -> tuple[Array, Array]:
-        change = jnp.zeros_like(b) if factored is None else factored(b - product(x))
-        r = b - product(x + change)
+    def solve(r: Array) -> Array:
+        change = jnp.zeros_like(b) if factored is None else factored(r)
+        r = r if factored is None else r - product(change)
         tolerance = jnp.minimum(epsilon(b) ** 0.75 * norm(b) / nonzero(norm(r)), 0.1)
         if factored is not None:  # MINRES makes up for entries that the pattern misses
             r = jnp.where(norm(r) <= epsilon(b) ** 0.5 * norm(b), 0, r)
-        change += minres(lambda v: product(v) / size, r, tolerance, limit)[0] / size
-        return x + change, norm(change)
+        return change + minres(lambda v: product(v) / size, r, tolerance, limit)[0] / size
 
-    x, changes = jax.lax.scan(improve, jnp.zeros_like(b), length=2)
-    is_reached = norm(b - product(x)) <= epsilon(b) ** 0.5 * norm(b)
+    x, residual, changes = solved_twice(product, solve, b, norm)
+    is_reached = norm(residual) <= epsilon(b) ** 0.5 * norm(b)
     return jnp.where(is_reached & (changes[1] <= MAX_ERROR * norm(x)), x, jnp.nan)

@@ -7,8 +7,16 @@ from jax import Array, lax
 
 from jmfrtr._constrained.evaluation import coupled_model, finite
 from jmfrtr._constrained.task import Task
-from jmfrtr._plumbing.loops import vary, varying_axes
-from jmfrtr._plumbing.vectors import dot, epsilon, largest, matmul, nonzero, typical_size
+from jmfrtr._loops import repeat
+from jmfrtr._plumbing.vectors import (
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    nonzero,
+    typical_size,
+    unit_vectors,
+)
 
 
 class Tangents(NamedTuple):
@@ -27,7 +35,7 @@ def tangents(columns: Array, is_active: Array, is_free: Array, units: Array) -> 
     merits = units / nonzero(jnp.max(jnp.abs(lax.stop_gradient(columns)) * units, axis=0))[None]
     variables, constraints = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
 
-    def eliminate(carry: Any, _: None) -> tuple[Any, None]:
+    def eliminate(carry: Any) -> Any:
         images, terms, directions, solved_for = carry
         # An entry that is left over from terms that cancel belongs to a redundant constraint.
         is_real = (jnp.abs(images) > eps**0.75 * terms) & (solved_for < 0)[:, None]
@@ -43,11 +51,10 @@ def tangents(columns: Array, is_active: Array, is_free: Array, units: Array) -> 
             terms + jnp.abs(factors) * terms[k][None],
             directions - factors * directions[k][None],
             jnp.where(exists & (variables == k), i, solved_for),
-        ), None
+        )
 
     start = columns, jnp.abs(columns), jnp.eye(n, dtype=columns.dtype), jnp.full(n, -1, jnp.int32)
-    start = vary(start, varying_axes((columns, merits)))
-    _, _, directions, solved_for = lax.scan(eliminate, start, length=n)[0]
+    _, _, directions, solved_for = repeat(n, eliminate, start)
     is_independent = is_free & (solved_for < 0)
     chosen = (constraints[:, None] == solved_for[None]).astype(columns.dtype)
     independent = jnp.where(is_independent[:, None], directions, 0)
@@ -58,9 +65,8 @@ def within_constraints(
     task: Task, x: Array, gradient: Array, hessian: Array, is_free: Array
 ) -> tuple[Tangents, Array]:
     """The tangents of the constraints that are on a limit at x, and the curvature along them."""
-    x = vary(x, task.problem.axes)
     size, zeros = typical_size(largest(x)), jnp.zeros_like(task.limits.lower)
-    identity = vary(jnp.eye(x.size, dtype=x.dtype), task.problem.axes)
+    identity = unit_vectors(x)
 
     def matrices(y: Array) -> tuple[Array, Array, Array]:
         coupled = coupled_model(task, x, lambda c: dot(y, c), size)

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import vary
+from jmfrtr._jaxprs import Traced, trace
+from jmfrtr._plumbing.vectors import known
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.models import NAMED_MODES
-from jmfrtr._problem.objective import Traced, known, trace
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import Problem
 from jmfrtr._tracing.variables import Layout
 
-MAX_DENSE_SIZE = 500  # variables; an iteration then takes up to a few tenths of a second
+MAX_DENSE_KKT = 500  # variables; an iteration then takes up to a few tenths of a second
 MAX_JACOBIAN = 2**22  # entries
 
 
@@ -29,7 +29,7 @@ class Task(NamedTuple):
     def is_dense(self) -> bool:
         """Whether it is small enough to form and factorize its matrices."""
         n, m = self.problem.layout.size, known(self.layout.size)
-        return n <= MAX_DENSE_SIZE and n * m <= MAX_JACOBIAN and isinstance(self.layout.size, int)
+        return n <= MAX_DENSE_KKT and n * m <= MAX_JACOBIAN and isinstance(self.layout.size, int)
 
     def violations(self, values: Array) -> Array:
         return jnp.abs(values - self.limits.project(values))
@@ -51,7 +51,7 @@ def make_task(problem: Problem, options: Options) -> Task:
 
     return Task(
         problem=problem,
-        constraints=trace(flat, vary(jnp.zeros(problem.layout.size, dtype), problem.axes)),
+        constraints=trace(flat, problem.x0),
         limits=Box(*(side.astype(dtype) for side in flat_box(limits, layout))),
         layout=layout,
         ctol=None if options.ctol is None else jnp.asarray(options.ctol).astype(dtype),

@@ -1,1 +1,1 @@
-"""The method. `run.py` chains its three stages: `secant.py`, `iteration.py` and `check.py`."""
+"""The method. `run.py` chains its three stages: `secant`, `iteration` and `check`."""

@@ -5,21 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jmfrtr._core.check import check
-from jmfrtr._core.factored_step import first_factoring
-from jmfrtr._core.filter import empty_filter
-from jmfrtr._core.gltr import no_step
-from jmfrtr._core.iteration import iterate, trial_point
-from jmfrtr._core.lanczos import basis_rows, empty_krylov
-from jmfrtr._core.runaway import is_on_a_tail
-from jmfrtr._core.secant import first_memory, secant_steps
-from jmfrtr._core.state import Point, Progress, Region, Stage, State, last_that_holds
-from jmfrtr._core.units import are_overdue, first_units
+from jmfrtr._core.check.units import are_overdue, first_units
+from jmfrtr._core.check.verdict import check
+from jmfrtr._core.iteration.algorithm import iterate, trial_point
+from jmfrtr._core.iteration.filter import empty_filter
+from jmfrtr._core.iteration.runaway import is_on_a_tail
+from jmfrtr._core.secant.steps import first_memory, secant_steps
+from jmfrtr._core.state import Point, Progress, Region, RunState, Stage, last_that_holds
+from jmfrtr._core.step.factored import first_factoring
+from jmfrtr._core.step.gltr import no_step
+from jmfrtr._core.step.lanczos import basis_rows, empty_krylov
 from jmfrtr._core.watching import empty_history, publish
-from jmfrtr._plumbing.hints import in_few_kernels
-from jmfrtr._plumbing.loops import in_lane, over_lanes, vary, while_loop
+from jmfrtr._loops import if_any_lane, in_lane, while_loop
 from jmfrtr._plumbing.vectors import largest, select, typical_size
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
@@ -29,7 +28,7 @@ from jmfrtr._tracing.variables import Layout
 FIRST_SHARE = 0.3  # of ‖x₀‖∞; a first step as long as x itself can pass over the nearest minimizer
 
 
-def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> State:
+def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> RunState:
     """Step 0, but for the value at x₀, which the first stage finds."""
     method, x = problem.method, problem.feasible(x0)
     fun, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.output)
@@ -37,7 +36,7 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> State:
     size, zero, none = largest(x), jnp.zeros((), x.dtype), jnp.int32(0)
     reach = method.long_steps if problem.radius is None else 1
     units, stage = first_units(problem, x), Stage.MODEL if memory is None else Stage.SECANT
-    state = State(
+    return RunState(
         status=last_that_holds(stage, (are_overdue(units), Stage.MODEL)),
         point=point,
         best=point,
@@ -56,7 +55,7 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> State:
             least_gradient=zero,
             failures=none,
             noisy=none,
-            at_floor=jnp.bool_(False),
+            within_rounding=jnp.bool_(False),
             tail_steps=none,
             leader=none - 1,
         ),
@@ -67,7 +66,6 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> State:
         info=blank_info(fun, zero) if watched else None,
         factoring=first_factoring(problem, x),
     )
-    return vary(state, problem.axes)
 
 
 def _first_radius(problem: Problem, start_size: Array) -> Array:
@@ -78,7 +76,7 @@ def _first_radius(problem: Problem, start_size: Array) -> Array:
     return jnp.fmax(FIRST_SHARE * start_size, 1)
 
 
-def run(problem: Problem, state: State, limit: Array, *, once: bool = False) -> State:
+def run(problem: Problem, state: RunState, limit: Array, *, once: bool = False) -> RunState:
     """Go on until the run ends, or would begin an iteration beyond `limit`.
 
     With `once`, it also ends at the first step that the paper's iteration accepts.
@@ -87,24 +85,19 @@ def run(problem: Problem, state: State, limit: Array, *, once: bool = False) -> 
         radius = _first_radius(problem, state.progress.start_size)
         state = secant_steps(problem, state, radius, limit)
 
-    def model_for(state: State) -> Model:
+    def model_for(state: RunState) -> Model:
         return problem.fast_model(typical_size(state.progress.widest), trial_point(problem, state))
 
-    def iterates(state: State) -> Array:
+    def iterates(state: RunState) -> Array:
         return state.is_in(Stage.MODEL) | (state.has_trial & (state.nit < limit))
 
-    def checked(state: State) -> State:
+    def checked(state: RunState) -> RunState:
         new = check(problem, state, model_for(state), problem.fast_gradient(state.point.x))
-        return vary(select(in_lane(state.awaits_check), new, state), problem.axes)
+        return select(in_lane(state.awaits_check), new, state)
 
-    def iterate_and_check(state: State) -> State:
+    def iterate_and_check(state: RunState) -> RunState:
         state = while_loop(iterates, lambda s: iterate(problem, s, model_for(s), once=once), state)
-        return lax.cond(
-            over_lanes(state.awaits_check),
-            lambda state: in_few_kernels(checked, state, is_body=True),
-            lambda state: state,
-            state,
-        )
+        return if_any_lane(state.awaits_check, lambda: checked(state), state)
 
     memory, state = state.memory, state._replace(memory=None)
     state = while_loop(lambda s: iterates(s) | s.awaits_check, iterate_and_check, state)
@@ -112,8 +105,8 @@ def run(problem: Problem, state: State, limit: Array, *, once: bool = False) -> 
 
 
 def advance(
-    problem: Problem, state: State, history: Any, *, once: bool = False
-) -> tuple[State, Any]:
+    problem: Problem, state: RunState, history: Any, *, once: bool = False
+) -> tuple[RunState, Any]:
     """One iteration, shown to the history and the callback. The first call only evaluates x₀."""
     limit = jnp.minimum(state.nit + jnp.minimum(state.nfev, 1), problem.maxiter)
     new = run(problem, state, limit, once=once)
@@ -136,12 +129,12 @@ class Outcome(NamedTuple):
     runaway: Array  # the variable that runs away, or -1
 
 
-def solve(problem: Problem, x0: Array, show: Callable[[State], None] | None = None) -> Outcome:
+def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None = None) -> Outcome:
     """A whole run. `show` is called at the start, and after each iteration."""
     if not (problem.history or problem.callback or show):
         return outcome(run(problem, first_state(problem, x0), problem.maxiter), None)
 
-    def watch(carry: tuple[State, Any]) -> tuple[State, Any]:
+    def watch(carry: tuple[RunState, Any]) -> tuple[RunState, Any]:
         state, history = advance(problem, *carry)
         if show is not None:
             show(state)
@@ -153,7 +146,7 @@ def solve(problem: Problem, x0: Array, show: Callable[[State], None] | None = No
     )
 
 
-def outcome(state: State, history: Any) -> Outcome:
+def outcome(state: RunState, history: Any) -> Outcome:
     """A run that is cut short counts as having reached its iteration limit."""
     point = select(state.status == int(Status.CONVERGED), state.point, state.best)
     status = jnp.where(state.is_running, int(Status.MAXITER), state.status)

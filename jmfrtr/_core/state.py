@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._core.filter import Filter
-from jmfrtr._core.gltr import Step
-from jmfrtr._core.lanczos import Krylov
+from jmfrtr._core.iteration.filter import Filter
+from jmfrtr._core.step.gltr import Step
+from jmfrtr._core.step.lanczos import Krylov
 from jmfrtr._plumbing.vectors import largest, typical_size
 from jmfrtr._result import Info
 
@@ -56,12 +56,12 @@ class Progress(NamedTuple):
     least_gradient: Array  # its norm at the last progress
     failures: Array  # steps since then that were rejected, or decided by rounding
     noisy: Array  # those of them that were decided by rounding
-    at_floor: Array  # the gradient has been as small as rounding x makes it
+    within_rounding: Array  # the gradient has been as small as rounding x makes it
     tail_steps: Array  # grows along a tail like that of e⁻ᵗ, and is halved towards a minimizer
     leader: Array  # the variable that grew most in the last step along a tail, or -1
 
 
-class State(NamedTuple):
+class RunState(NamedTuple):
     status: Array  # a `Stage`, or at the end a `Status`
     point: Point
     best: Point  # the lowest one evaluated, since the filter may accept a higher one

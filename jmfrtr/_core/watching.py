@@ -1,14 +1,22 @@
 """Hand a finished iteration to the history and the callback."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import either, vary
+from jmfrtr._loops import either
 from jmfrtr._plumbing.vectors import Tree, with_row
 from jmfrtr._problem.problem import Problem
+
+
+class Shown(NamedTuple):
+    """What a progress bar reads of a state."""
+
+    nit: Array
+    info: Any
+    is_running: Array
 
 
 def empty_history(problem: Problem, info: Tree) -> Tree | None:
@@ -26,7 +34,7 @@ def publish(
     if history is not None:
         keeps = iterated & (nit <= problem.history)
         history = jax.tree.map(lambda rows, new: with_row(rows, nit - 1, new, keeps), history, info)
-    no = vary(jnp.bool_(False), problem.axes)
+    no = jnp.bool_(False)
     if (callback := problem.callback) is None:
         return history, no
-    return history, either(iterated, lambda: vary(callback(x, info), problem.axes), lambda: no, no)
+    return history, either(iterated, lambda: callback(x, info), lambda: no, no)

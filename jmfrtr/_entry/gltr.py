@@ -8,16 +8,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
-from jmfrtr._core import gltr as core
-from jmfrtr._core import tridiagonal
-from jmfrtr._core.gltr import Request, Solution
-from jmfrtr._core.lanczos import ROUNDING, Operator, empty_krylov
-from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._core.step import gltr as core
+from jmfrtr._core.step import tridiagonal
+from jmfrtr._core.step.gltr import Request, Solution
+from jmfrtr._core.step.lanczos import ROUNDING, Operator, empty_krylov
+from jmfrtr._jaxprs import Program
+from jmfrtr._plumbing.sharding import keeping_shardings, vary, varying_axes
 from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, norm, pseudo_random, select
 from jmfrtr._problem.functions import trace_maps
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.program import Program
-from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
 
 MAX_BASIS_ENTRIES = 2**25

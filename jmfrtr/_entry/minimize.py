@@ -1,28 +1,26 @@
-"""`minimize` and `least_squares`."""
+"""`minimize`, and the solve that `least_squares` and `root` share with it."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
-from jmfrtr._core.batches import as_runner, solve_with_schedule
+from jmfrtr._entry.batches import as_runner, solve_with_schedule
 from jmfrtr._entry.schemes import scheme_of
-from jmfrtr._entry.sparsity import with_sparsity
 from jmfrtr._method import CAUTIOUS, MONOTONE, TUNED, Method
-from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._plumbing.sharding import keeping_shardings, may_be_sharded
+from jmfrtr._problem.call import Call, traced_call
+from jmfrtr._problem.objective import Goal
+from jmfrtr._problem.options import as_args, checked_options
 from jmfrtr._problem.samples import for_all_samples, traced_samples
+from jmfrtr._problem.structure import with_structure
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import Info, Result, with_others
 from jmfrtr._sensitivity.implicit import without_derivatives
 from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.program import Program
-from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import split_variables
 
 MAX_CAUTIOUS_SIZE = 100
@@ -104,56 +102,36 @@ def minimize(
         progress=progress,
     )
     numbers, others = split_variables(x0)
-    f, options = prepared(f, numbers, others, args, options, residuals=False)
-    return with_others(compiled(_solve, f, numbers, options, False), others)
+    call = with_structure(traced_call(f, numbers, others, args, options), numbers)
+    return with_others(compiled(_solve, call, numbers), others)
 
 
-def least_squares(
-    residuals: Callable[..., Any], x0: Any, args: Any = (), in_axes: Any = None, **options: Any
+def of_residuals(
+    goal: Goal, function: Callable[..., Any], x0: Any, args: Any, in_axes: Any, keywords: Any
 ) -> Result:
-    """Without a robust loss. `_fitting/losses.py` has the public function."""
-    checks.function("residuals", residuals)
-    checked, (numbers, others) = checked_options(**options), split_variables(x0)
-    whole = residuals if in_axes is None else for_all_samples(residuals, in_axes, as_args(args))
-    f, checked = prepared(whole, numbers, others, args, checked, residuals=True)
-    size = sum(map(np.size, jax.tree.leaves(numbers)))
-    if in_axes is not None and size > MAX_CAUTIOUS_SIZE and checked.sparsity is None:
-        samples = traced_samples(
-            residuals, numbers, others, as_args(args), in_axes, checked.has_aux
+    """`least_squares` without a robust loss, or `root`."""
+    options, args = checked_options(**keywords), as_args(args)
+    numbers, others = split_variables(x0)
+    whole = function if in_axes is None else for_all_samples(function, in_axes, args)
+    call = with_structure(traced_call(whole, numbers, others, args, options, goal), numbers)
+    is_large, is_sparse = call.layout.size > MAX_CAUTIOUS_SIZE, call.options.sparsity is not None
+    if goal is Goal.LEAST_SQUARES and in_axes is not None and is_large and not is_sparse:
+        samples = traced_samples(function, numbers, others, args, in_axes, options.has_aux)
+        call = call._replace(samples=samples)
+    if "method" not in keywords:
+        has_factors = is_sparse or call.samples is not None
+        call = call.with_options(
+            method=MONOTONE if has_factors else TUNED if is_large else CAUTIOUS
         )
-        checked = checked._replace(samples=samples)
-    if "method" not in options:
-        checked = checked._replace(method=default_for_fits(size, checked))
-    return with_others(compiled(_solve, f, numbers, checked, True), others)
-
-
-def default_for_fits(size: int, options: Options) -> Method:
-    if options.sparsity is not None or options.samples is not None:
-        return MONOTONE
-    return CAUTIOUS if size <= MAX_CAUTIOUS_SIZE else TUNED
-
-
-def prepared(
-    f: Callable[..., Any],
-    numbers: Any,
-    others: Any,
-    args: Any,
-    options: Options,
-    *,
-    residuals: bool,
-) -> tuple[Program, Options]:
-    """The traced function, and the options with their bounds, programs and structure."""
-    options = with_bounds_for(numbers, options)
-    f, options = trace_functions(f, numbers, others, as_args(args), options, residuals=residuals)
-    return f, with_sparsity(f, numbers, options, residuals)
+    return with_others(compiled(_solve, call, numbers), others)
 
 
 @keeping_shardings
-def _solve(f: Callable[..., Any], numbers: Any, options: Options, residuals: bool) -> Result:
-    problem, solve, result, constraints = scheme_of(f, numbers, options, residuals)
-    x0 = problem.layout.flatten(numbers)
+def _solve(call: Call, numbers: Any) -> Result:
+    problem, solve, result, constraints = scheme_of(call, numbers)
     # The members of a `vmap` stay in step if they share a bar or a mesh.
-    if not (options.progress or may_be_sharded()):
-        return result(solve_with_schedule(*as_runner(problem, solve, x0, constraints)))
-    show = functools.partial(iteration_bar(), problem) if options.progress else None
-    return result(without_derivatives(lambda: solve(x0, show)))
+    if not (call.options.progress or may_be_sharded()):
+        return result(solve_with_schedule(*as_runner(problem, solve, problem.x0, constraints)))
+    title = "root" if call.goal is Goal.ROOT else "minimize"
+    show = functools.partial(iteration_bar(title), problem) if call.options.progress else None
+    return result(without_derivatives(lambda: solve(problem.x0, show)))

@@ -11,20 +11,18 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jmfrtr import _checks as checks
-from jmfrtr._core.batches import as_runner, run_batch
+from jmfrtr._entry.batches import as_runner, run_batch
 from jmfrtr._entry.schemes import scheme_of
-from jmfrtr._entry.sparsity import with_sparsity
-from jmfrtr._plumbing.loops import vary
-from jmfrtr._plumbing.vectors import epsilon
-from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.objective import frozen
-from jmfrtr._problem.options import Options, as_args, checked_options, with_bounds_for
+from jmfrtr._jaxprs import is_program
+from jmfrtr._plumbing.partition import is_traced, partition
+from jmfrtr._plumbing.sharding import keeping_shardings, mesh_of, under_manual_axes, vary
+from jmfrtr._plumbing.vectors import epsilon, frozen
+from jmfrtr._problem.call import Call, traced_call
+from jmfrtr._problem.options import Options, checked_options
+from jmfrtr._problem.structure import with_structure
 from jmfrtr._reporting.bars import starts_bar
 from jmfrtr._result import Result, with_others
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.partition import is_traced, partition
-from jmfrtr._tracing.program import Program, is_program
-from jmfrtr._tracing.sharding import keeping_shardings, mesh_of, under_manual_axes
 from jmfrtr._tracing.variables import as_floats, split_variables
 
 
@@ -76,7 +74,7 @@ def multistart(
             "Every array in `starts` needs a leading axis of the same length, with a row for each "
             f"start; got shapes {shapes[:8]}. For a list of starts, pass jnp.array(starts)."
         )
-    checked = with_bounds_for(numbers, checked_options(**options), batched=True)
+    checked = checked_options(**options)
     if jax.export.is_symbolic_dim(shapes[0][0]) and (mesh is not None or checked.progress):
         raise TypeError(
             f"`mesh` and `progress` need a fixed number of starts; got the symbolic {shapes[0][0]}."
@@ -84,10 +82,8 @@ def multistart(
     if mesh is not None and mesh_of((numbers, args)) is None and get_abstract_mesh().empty:
         # Explicit axes need inputs on the mesh, or `jax.set_mesh`. Automatic ones do not.
         mesh = Mesh(mesh.devices, mesh.axis_names)
-    f, checked = _traced(f, numbers, others, as_args(args), checked, mesh)
-    results = compiled(
-        _multistart if mesh else _multistart_in_place, f, numbers, checked, lanes, mesh
-    )
+    call = _traced(f, numbers, others, args, checked, mesh)
+    results = compiled(_multistart if mesh else _multistart_in_place, call, numbers, lanes, mesh)
     return MultistartResult(*(with_others(result, others) for result in results))
 
 
@@ -97,39 +93,32 @@ def _first_rows(starts: list[Array]) -> list[Array]:
 
 def _traced(
     f: Callable[..., Any], starts: Any, others: Any, args: Any, options: Options, mesh: Mesh | None
-) -> tuple[Program, Options]:
+) -> Call:
     """The functions, traced for one start, as each device will call them."""
     leaves, structure = jax.tree.flatten(starts)
     rows = jax.eval_shape(_first_rows, leaves)
+    axes = frozenset(mesh.axis_names if mesh else ())
+
+    def for_one() -> Call:
+        kinds = [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in rows] if mesh else rows
+        x = jax.tree.unflatten(structure, kinds)
+        return with_structure(traced_call(f, x, others, args, options, starts=starts, axes=axes), x)
+
     if mesh is None:
-        x = jax.tree.unflatten(structure, rows)
-        program, options = trace_functions(f, x, others, args, options, beside=starts)
-        return program, with_sparsity(program, x, options)
-    axes = frozenset(mesh.axis_names)
-
-    def on_device() -> tuple[Program, Options]:
-        x = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in rows])
-        program, traced = trace_functions(f, x, others, args, options, axes=axes)
-        return program, with_sparsity(program, x, traced)
-
+        return for_one()
     manual = mesh.abstract_mesh.update_axis_types(dict.fromkeys(axes, AxisType.Manual))
-    return under_manual_axes(manual, on_device)
+    return under_manual_axes(manual, for_one)
 
 
 def _multistart(
-    f: Callable[..., Any],
-    starts: Any,
-    options: Options,
-    lanes: int | None,
-    mesh: Mesh | None,
+    call: Call, starts: Any, lanes: int | None, mesh: Mesh | None
 ) -> tuple[Result, Result]:
     count = jax.tree.leaves(starts)[0].shape[0]
-    bar = starts_bar(count) if options.progress else None
+    bar = starts_bar(count) if call.options.progress else None
 
-    def solve(starts: Any, shared: Any, first_index: Array | int) -> Result:
-        f, options = shared
+    def solve(starts: Any, call: Call, first_index: Array | int) -> Result:
         first = jax.tree.map(lambda leaf: leaf[0], starts)
-        problem, solve_one, result, constraints = scheme_of(f, first, options)
+        problem, solve_one, result, constraints = scheme_of(call, first)
 
         def report(indices: Array) -> None:
             assert bar is not None
@@ -142,9 +131,9 @@ def _multistart(
         return jax.vmap(result)(ends)
 
     if mesh is None:
-        runs = solve(starts, (f, options), 0)
-        return runs, best_run(runs, options.ctol)
-    return _on_mesh(solve, starts, (f, options), mesh)
+        runs = solve(starts, call, 0)
+        return runs, best_run(runs, call.options.ctol)
+    return _on_mesh(solve, starts, call, mesh)
 
 
 _multistart_in_place = keeping_shardings(_multistart)
@@ -162,13 +151,13 @@ def best_run(runs: Result, ctol: Any = None) -> Result:
 
 
 def _on_mesh(
-    solve: Callable[..., Result], starts: Any, shared: Any, mesh: Mesh
+    solve: Callable[..., Result], starts: Any, call: Call, mesh: Mesh
 ) -> tuple[Result, Result]:
     """Each device takes an equal block of the starts, padded with copies of the last."""
     count = len(jax.tree.leaves(starts)[0])
     block = -(-count // mesh.size)
     axes, whole = mesh.axis_names, PartitionSpec()
-    arrays, skeleton = partition(shared)
+    arrays, skeleton = partition(call)
 
     def padded(leaf: Array) -> Array:
         return jnp.pad(leaf, [(0, block * mesh.size - count)] + [(0, 0)] * (leaf.ndim - 1), "edge")
@@ -189,7 +178,7 @@ def _on_mesh(
         runs = jax.tree.map(
             lambda leaf: leaf[:count], sharded(jax.tree.map(padded, starts), arrays)
         )
-        return runs, best_run(runs, skeleton.fill(arrays)[1].ctol)
+        return runs, best_run(runs, skeleton.fill(arrays).options.ctol)
 
     rows = PartitionSpec(axes) if count % mesh.size == 0 else whole
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):

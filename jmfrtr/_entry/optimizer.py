@@ -9,21 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr import _checks as checks
-from jmfrtr._core.filter import empty_filter
+from jmfrtr._core.iteration.filter import empty_filter
 from jmfrtr._core.run import advance, first_state
-from jmfrtr._core.state import Region, State
+from jmfrtr._core.state import Region, RunState
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, OptimizerState
-from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
+from jmfrtr._loops import while_loop
+from jmfrtr._plumbing.sharding import keeping_shardings, vary, varying_axes
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import epsilon, norm, select
-from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import KEYWORDS, Options, stepping_options, with_bounds_for
+from jmfrtr._problem.call import Call, traced_call
+from jmfrtr._problem.options import Options, stepping_options
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import blank_info
 from jmfrtr._sensitivity.implicit import refusing_derivatives
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, as_floats, split_variables
 
 if TYPE_CHECKING:
@@ -104,14 +104,13 @@ def optimizer(
         if params is None:
             raise TypeError("`params` is missing. Call `update(grads, state, params)`.")
         numbers, others = split_variables(params, "params")
-        options = with_bounds_for(numbers, checked)
         keywords = _taken_by(f, keywords)
-        options = options._replace(
-            hessian=_with_keywords(options.hessian, keywords),
-            preconditioner=_with_keywords(options.preconditioner, keywords),
+        options = checked._replace(
+            hessian=_with_keywords(checked.hessian, keywords),
+            preconditioner=_with_keywords(checked.preconditioner, keywords),
         )
-        f, options = trace_functions(_with_keywords(f, keywords), numbers, others, (), options)
-        return compiled(_update, f, numbers, options, state)
+        call = traced_call(_with_keywords(f, keywords), numbers, others, (), options)
+        return compiled(_update, call, numbers, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -122,7 +121,7 @@ optimizer.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
     + [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in Options(maxiter=MAX_TRIALS)._asdict().items()
-        if name in KEYWORDS and name not in _LOOP_OPTIONS
+        if name not in _LOOP_OPTIONS
     ]
 )
 
@@ -147,18 +146,16 @@ def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[st
 
 
 @keeping_shardings
-def _update(
-    f: Callable[..., Any], numbers: Any, options: Options, old: OptimizerState
-) -> tuple[Any, OptimizerState]:
-    problem = make_problem(f, numbers, options)
-    layout, x = problem.layout, problem.layout.flatten(numbers)
+def _update(call: Call, numbers: Any, old: OptimizerState) -> tuple[Any, OptimizerState]:
+    problem = make_problem(call, numbers)
+    layout, x = problem.layout, problem.x0
     start = first_state(problem, x, watched=True)
     start = start._replace(filter=empty_filter(len(old.filter.used), x))
     # A radius that has shrunk to nothing at one objective's minimizer would cripple the next.
     usable = old.region.radius > epsilon(x) ** 0.5 * start.extent
     start = start._replace(region=select(usable, Region(*old.region), start.region))
 
-    def try_a_step(state: State) -> State:
+    def try_a_step(state: RunState) -> RunState:
         new = advance(problem, state, None, once=True)[0]
         return select(state.nfev == 0, vary(_recall(problem, new, old), problem.axes), new)
 
@@ -171,7 +168,7 @@ def _update(
         value=value,
         grad=layout.unflatten_gradient(end.point.jac),
         info=end.info._replace(fun=value, grad_norm=_grad_norm(problem, end)),
-        region=stored.Region(*select(end.progress.at_floor, start.region, end.region)),
+        region=stored.Region(*select(end.progress.within_rounding, start.region, end.region)),
         filter=stored.to_stored_filter(end.filter),
         ceiling=end.ceiling.astype(layout.dtype),
         first_gradient=end.progress.first_gradient,
@@ -179,11 +176,11 @@ def _update(
     return layout.unflatten(_change(problem, x, end.point.x)), new
 
 
-def _grad_norm(problem: Problem, state: State) -> Array:
+def _grad_norm(problem: Problem, state: RunState) -> Array:
     return norm(problem.projected(state.point.x, state.point.jac))
 
 
-def _recall(problem: Problem, state: State, old: OptimizerState) -> State:
+def _recall(problem: Problem, state: RunState, old: OptimizerState) -> RunState:
     """Take up the filter and f_sup if the objective is the last update's.
 
     It is if the value and the gradient's norm are as that update left them. Otherwise the step must

@@ -1,4 +1,4 @@
-"""From a traced call to the loop that solves it, with or without constraints."""
+"""From a traced call to the loop that solves it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +9,12 @@ from jmfrtr._constrained.augmented import algorithm as augmented
 from jmfrtr._constrained.interior import algorithm as interior
 from jmfrtr._constrained.task import make_task
 from jmfrtr._core.run import as_result, solve
-from jmfrtr._problem.objective import known
-from jmfrtr._problem.options import Options
+from jmfrtr._plumbing.vectors import known
+from jmfrtr._problem.call import Call
+from jmfrtr._problem.objective import Goal
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import Result
+from jmfrtr._roots import run as roots
 from jmfrtr._sensitivity.implicit import with_derivatives
 
 
@@ -23,10 +25,12 @@ class Scheme(NamedTuple):
     constraints: int = 0  # how many values they have
 
 
-def scheme_of(
-    f: Callable[..., Any], numbers: Any, options: Options, residuals: bool = False
-) -> Scheme:
-    problem = make_problem(f, numbers, options, residuals=residuals)
+def scheme_of(call: Call, numbers: Any) -> Scheme:
+    problem, options = make_problem(call, numbers), call.options
+    if call.goal is Goal.ROOT:
+        return Scheme(
+            problem, partial(roots.solve, problem, call), partial(roots.as_result, problem)
+        )
 
     def result(end: Any) -> Result:
         return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)

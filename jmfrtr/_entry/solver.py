@@ -9,22 +9,21 @@ from jax import Array
 
 from jmfrtr import _checks as checks
 from jmfrtr._core.run import advance, as_result, first_state, outcome
-from jmfrtr._core.secant import first_memory
+from jmfrtr._core.secant.steps import first_memory
 from jmfrtr._core.watching import empty_history
 from jmfrtr._entry import stored
 from jmfrtr._entry.stored import FORMAT, SolverState, from_stored, storable_filter, to_stored
-from jmfrtr._plumbing.loops import vary
+from jmfrtr._plumbing.partition import is_eager
+from jmfrtr._plumbing.sharding import keeping_shardings, vary
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import select
-from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, stepping_options, with_bounds_for
+from jmfrtr._problem.call import Call, traced_call
+from jmfrtr._problem.options import stepping_options
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._reporting.bars import iteration_bar
 from jmfrtr._result import RUNNING, Info, Result, with_others
 from jmfrtr._sensitivity.implicit import refusing_derivatives
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.partition import is_eager
-from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout, split_variables
 
 Saved = tuple[Array, stored.State]  # a format, and a state in it
@@ -76,11 +75,10 @@ class Solver:
         return with_others(result, state.others)
 
     def _proceed(self, numbers: Any, others: Any, saved: Saved | None, args: Any) -> SolverState:
-        options = with_bounds_for(numbers, self._options)
-        f, options = trace_functions(self._f, numbers, others, args, options)
+        call = traced_call(self._f, numbers, others, args, self._options)
         if saved is None:
-            numbers, saved = compiled(_blank, f, numbers, options)
-        state = compiled(_proceed, f, *_placed((numbers, saved)), options, self._bar)
+            numbers, saved = compiled(_blank, call, numbers)
+        state = compiled(_proceed, call, *_placed((numbers, saved)), self._bar)
         return state._replace(others=others)
 
 
@@ -94,26 +92,22 @@ def _placed(tree: Any) -> Any:
 
 
 @keeping_shardings
-def _blank(f: Callable[..., Any], numbers: Any, options: Options) -> tuple[Any, Saved]:
+def _blank(call: Call, numbers: Any) -> tuple[Any, Saved]:
     """The state before f is evaluated. With it, `init` and `step` share one program."""
-    problem = make_problem(f, numbers, options)
+    problem = make_problem(call, numbers)
     x0 = problem.layout.flatten(numbers)
-    start = first_state(problem, x0, watched=True)
-    start = start._replace(filter=storable_filter(options.method.filter_capacity, x0))
+    start = first_state(problem, problem.x0, watched=True)
+    start = start._replace(filter=storable_filter(problem.method.filter_capacity, x0))
     loop = vary(to_stored(start, empty_history(problem, start.info)), problem.axes)
     return problem.layout.unflatten(x0), (jnp.int32(FORMAT), loop)
 
 
 @keeping_shardings
 def _proceed(
-    f: Callable[..., Any],
-    numbers: Any,
-    saved: Saved,
-    options: Options,
-    bar: Callable[..., None] | None,
+    call: Call, numbers: Any, saved: Saved, bar: Callable[..., None] | None
 ) -> SolverState:
     """Take one iteration, or from a blank state evaluate the start."""
-    problem, (format_, loop) = make_problem(f, numbers, options), saved
+    problem, (format_, loop) = make_problem(call, numbers), saved
 
     def step() -> Saved:
         start = from_stored(format_, loop, first_memory(problem, loop.point.x))

@@ -1,4 +1,4 @@
-"""The records that users store, and the way between them and the loop's own `State`.
+"""The records that users store, and the way between them and the loop's own `RunState`.
 
 Their fields, order, shapes and dtypes never change, because Flax and Orbax restore a file into the
 result of `init`, and pickle fills the fields by position. So a new number goes into room that a
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jmfrtr._core import filter as filters
-from jmfrtr._core import gltr, lanczos, tridiagonal
 from jmfrtr._core import state as core
-from jmfrtr._core.runaway import CONVINCING_STEPS
-from jmfrtr._core.secant_memory import Memory
+from jmfrtr._core.iteration import filter as filters
+from jmfrtr._core.iteration.runaway import CONVINCING_STEPS
+from jmfrtr._core.secant.memory import Memory
 from jmfrtr._core.state import Progress, Stage, last_that_holds
+from jmfrtr._core.step import gltr, lanczos, tridiagonal
 from jmfrtr._plumbing.vectors import norm
 from jmfrtr._result import RUNNING, Info
 
@@ -81,7 +81,7 @@ class Watch(NamedTuple):
     peak_curvature: Array  # not in use
     fruitless: Array  # `Progress.failures`; before format 5, with the leader in its multiples
     noisy: Array  # with `Progress.tail_steps` in its multiples
-    at_floor: Array
+    at_floor: Array  # `Progress.within_rounding`
     escaping: Array  # the step leads to a lower point that the check found
     cornered: Array  # not in use
     plunged: Array  # format 1 only: the last trial value was -∞
@@ -138,7 +138,7 @@ class OptimizerState(NamedTuple):
 
 
 _ALIKE = ("predicted", "ceiling", "nit", "nfev", "nhev", "info")
-_ALIKE_IN_WATCH = (*Watch._fields[:5], "at_floor")
+_ALIKE_IN_WATCH = Watch._fields[:5]
 
 
 def storable_filter(capacity: int, like: Array) -> filters.Filter:
@@ -160,7 +160,7 @@ def _numbers_of(memory: Memory) -> tuple[Array, Any]:
     return ravel_pytree(memory._replace(updates=None))  # type: ignore[arg-type]
 
 
-def to_stored(state: core.State, history: Info | None) -> State:
+def to_stored(state: core.RunState, history: Info | None) -> State:
     progress, no = state.progress, jnp.zeros_like(state.is_running)
     basis, matrix, *norms = state.krylov
     if state.memory is not None:
@@ -173,6 +173,7 @@ def to_stored(state: core.State, history: Info | None) -> State:
         peak_curvature=jnp.zeros_like(state.predicted),
         fruitless=progress.failures,
         noisy=progress.noisy + _COUNTS * progress.tail_steps,
+        at_floor=progress.within_rounding,
         escaping=state.is_in(Stage.ESCAPE),
         **dict.fromkeys(("cornered", "plunged", "spent", "settled"), no),
     )
@@ -194,7 +195,7 @@ def to_stored(state: core.State, history: Info | None) -> State:
     )
 
 
-def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.State:
+def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.RunState:
     """`memory` is an empty one of the run's form. An older state builds its model anew."""
     watch, (basis, matrix, *norms, _), is_older = stored.watch, stored.krylov, format_ < 5
     holds_memory, walks = matrix.size < 0, jnp.bool_(False)
@@ -214,11 +215,12 @@ def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.St
         **{name: getattr(watch, name) for name in _ALIKE_IN_WATCH},
         failures=jnp.where(is_older, watch.fruitless % _COUNTS, watch.fruitless),
         noisy=noisy,
+        within_rounding=watch.at_floor,
         tail_steps=jnp.where(watch.plunged, CONVINCING_STEPS, tail_steps),
         leader=jnp.where(is_older, watch.fruitless // _COUNTS, stored.pokes),
     )
     in_use = tridiagonal.Tridiagonal(matrix.alpha, matrix.beta, jnp.maximum(matrix.size, 0))
-    return core.State(
+    return core.RunState(
         **{name: getattr(stored, name) for name in _ALIKE},
         status=status,
         point=core.Point(*stored.point),

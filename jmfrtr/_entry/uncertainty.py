@@ -10,20 +10,19 @@ from jax import Array, lax
 from jmfrtr import _checks as checks
 from jmfrtr._constrained.tangents import within_constraints
 from jmfrtr._constrained.task import make_task
-from jmfrtr._entry.sparsity import with_sparsity
-from jmfrtr._plumbing.vectors import largest, matmul, typical_size
+from jmfrtr._plumbing.sharding import keeping_shardings
+from jmfrtr._plumbing.vectors import largest, matmul, typical_size, unit_vectors
+from jmfrtr._problem.call import Call, traced_call
 from jmfrtr._problem.constraints import checked_constraints
-from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.options import Options, as_args, with_bounds_for
+from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import make_problem
+from jmfrtr._problem.structure import with_structure
 from jmfrtr._sparse.definite import inverse_diagonal
 from jmfrtr._sparse.sparsity import formed
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.program import Program
-from jmfrtr._tracing.sharding import keeping_shardings
-from jmfrtr._tracing.variables import Layout, join_variables, split_variables
+from jmfrtr._tracing.variables import join_variables, split_variables
 
-MAX_DENSE_SIZE = 10_000
+MAX_INVERTED = 10_000
 ALWAYS_DENSE = 2000  # variables; up to here, looking for structure would take longer than it saves
 
 
@@ -43,9 +42,9 @@ def inverse_hessian(
         >>> print(jnp.diag(jmfrtr.inverse_hessian(f, jnp.zeros(2))).round(3))
         [4. 9.]
     """
-    f, numbers, _, options = traced_likelihood(f, x, args, bounds, constraints)
-    check_dense_size(numbers)
-    return compiled(_inverse_hessian, f, numbers, options)
+    call, numbers, _ = traced_likelihood(f, x, args, bounds, constraints)
+    check_dense_size(call)
+    return compiled(_inverse_hessian, call, numbers)
 
 
 def standard_errors(
@@ -61,12 +60,12 @@ def standard_errors(
         >>> print(jmfrtr.standard_errors(f, jnp.zeros(2)).round(3))
         [2. 3.]
     """
-    f, numbers, others, options = traced_likelihood(f, x, args, bounds, constraints)
-    if options.constraints is None and Layout(numbers).size > ALWAYS_DENSE:
-        options = with_sparsity(f, numbers, options._replace(sparsity="auto"))
-    if options.sparsity is None:
-        check_dense_size(numbers)
-    return join_variables(compiled(_standard_errors, f, numbers, options), others)
+    call, numbers, others = traced_likelihood(f, x, args, bounds, constraints)
+    if call.options.constraints is None and call.layout.size > ALWAYS_DENSE:
+        call = with_structure(call.with_options(sparsity="auto"), numbers)
+    if call.options.sparsity is None:
+        check_dense_size(call)
+    return join_variables(compiled(_standard_errors, call, numbers), others)
 
 
 def traced_likelihood(
@@ -76,36 +75,33 @@ def traced_likelihood(
     bounds: Any,
     constraints: Any,
     axes: frozenset[Any] = frozenset(),
-) -> tuple[Program, Any, Any, Options]:
-    """The checked call: f's program, the numbers of x, its other leaves, and the options."""
+) -> tuple[Call, Any, Any]:
+    """The call, the numbers of x, and its other leaves."""
     checks.function("f", f)
     numbers, others = split_variables(x, "x")
-    layout = Layout(numbers)
-    if any(layout.is_complex):
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(numbers))):
         raise TypeError("`x` has a complex leaf. Write f in its real and imaginary parts.")
     options = Options(bounds=bounds, constraints=checked_constraints(constraints))
-    options = with_bounds_for(numbers, options)
-    f, options = trace_functions(f, numbers, others, as_args(args), options, axes=axes)
-    return f, numbers, others, options
+    return traced_call(f, numbers, others, args, options, axes=axes), numbers, others
 
 
-def check_dense_size(numbers: Any) -> None:
-    if (size := Layout(numbers).size) > MAX_DENSE_SIZE:
+def check_dense_size(call: Call) -> None:
+    if (size := call.layout.size) > MAX_INVERTED:
         raise ValueError(
             f"`x` has {size} variables, and the limit for a dense inverse Hessian is "
-            f"{MAX_DENSE_SIZE}. Pass a function of just the parameters of interest."
+            f"{MAX_INVERTED}. Pass a function of just the parameters of interest."
         )
 
 
 @keeping_shardings
-def _standard_errors(f: Callable[..., Any], numbers: Any, options: Options) -> Any:
-    if options.sparsity is None:
-        return Layout(numbers).unflatten(deviations(jnp.diagonal(_inverse(f, numbers, options))))
-    problem = make_problem(f, numbers, options)
-    x = problem.layout.flatten(numbers)
+def _standard_errors(call: Call, numbers: Any) -> Any:
+    if (sparsity := call.options.sparsity) is None:
+        return call.layout.unflatten(deviations(jnp.diagonal(_inverse(call, numbers))))
+    problem = make_problem(call, numbers)
+    x = problem.x0
     model = problem.regular_model(typical_size(largest(x)), x)
-    entries, is_faithful = formed(options.sparsity, model.product, jnp.ones_like(x))
-    variances = inverse_diagonal(options.sparsity, entries, ~problem.held(x, model.gradient))
+    entries, is_faithful = formed(sparsity, model.product, jnp.ones_like(x))
+    variances = inverse_diagonal(sparsity, entries, ~problem.held(x, model.gradient))
     is_valid = jnp.isfinite(model.value) & problem.is_valid() & is_faithful
     return problem.layout.unflatten(deviations(jnp.where(is_valid, variances, jnp.nan)))
 
@@ -115,10 +111,9 @@ def deviations(variances: Array) -> Array:
     return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 
-def _inverse(f: Callable[..., Any], numbers: Any, options: Options) -> Array:
-    problem = make_problem(f, numbers, options)
-    x = problem.layout.flatten(numbers)
-    identity = jnp.eye(x.size, dtype=x.dtype)
+def _inverse(call: Call, numbers: Any) -> Array:
+    problem, options = make_problem(call, numbers), call.options
+    x, identity = problem.x0, unit_vectors(problem.x0)
     size = typical_size(largest(x))
     model = problem.model(size, x)
     hessian = lax.map(model.product, identity)

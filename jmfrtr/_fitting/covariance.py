@@ -8,21 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._constrained.tangents import tangents
-from jmfrtr._plumbing.loops import vary, varying_axes
-from jmfrtr._plumbing.vectors import epsilon, matmul, nonzero
-from jmfrtr._problem.models import Model, why_unsupported
+from jmfrtr._plumbing.sharding import vary, varying_axes
+from jmfrtr._plumbing.vectors import epsilon, matmul, nonzero, unit_vectors
+from jmfrtr._problem.models import has_forward_mode
 
 NOISE = 30  # how many ε of a column of the Jacobian may be rounding error
 
 
 def jacobian_columns(function: Callable[[Array], Array], x: Array) -> Array:
     """Jᵀ, by a pass for each parameter, or with a `custom_vjp` by one for each point."""
-
-    def forward(x: Array) -> Model:
-        return Model(x, x, None, lambda v: jax.jvp(function, (x,), (v,))[1])
-
-    if why_unsupported(forward, x) is None:
-        return jax.vmap(forward(x).product)(vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
+    if has_forward_mode(lambda x: (function(x), None), x):
+        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(unit_vectors(x))
     values, pull = jax.vjp(function, x)
     points = vary(jnp.arange(values.size), varying_axes(values))
     return lax.map(lambda i: pull((points == i).astype(values.dtype))[0], points).T

@@ -12,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
-from jmfrtr._entry.minimize import least_squares
 from jmfrtr._entry.multistart import best_run
 from jmfrtr._entry.uncertainty import deviations
 from jmfrtr._fitting import losses, parameters
@@ -22,22 +21,20 @@ from jmfrtr._fitting.data import Data, noise_factor, on_device, read_data, with_
 from jmfrtr._fitting.fit import FIXED, FREE, ON_BOUND, UNDETERMINED, Fit
 from jmfrtr._fitting.full_output import details
 from jmfrtr._fitting.keywords import WrongCall, solver_options, truth
-from jmfrtr._fitting.kinks import may_have_kinks, settled
+from jmfrtr._fitting.kinks import settled
 from jmfrtr._fitting.misfit import Misfit, for_covariance, for_every_point, predict, under_loss
+from jmfrtr._jaxprs import exact, guarded, keeping_zeros, trace
+from jmfrtr._loops import in_blocks_under_vmap
 from jmfrtr._method import Method
-from jmfrtr._plumbing.loops import in_blocks_under_vmap
+from jmfrtr._plumbing.partition import is_traced
+from jmfrtr._plumbing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._problem.bounds import flat_box
+from jmfrtr._problem.call import Call, traced_call
 from jmfrtr._problem.constraints import Constraint, checked_constraints
-from jmfrtr._problem.functions import trace_functions
-from jmfrtr._problem.objective import trace
+from jmfrtr._problem.objective import Goal
 from jmfrtr._problem.options import Options
-from jmfrtr._problem.singularities import guarded
-from jmfrtr._problem.slopes import exact, keeping_zeros
 from jmfrtr._result import Result, Status, with_others
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.partition import is_traced
-from jmfrtr._tracing.program import Program
-from jmfrtr._tracing.sharding import keeping_shardings, may_be_sharded
 from jmfrtr._tracing.variables import Layout, hide_static
 
 BLOCK = 64  # fits whose Jacobians a batch holds at once
@@ -144,11 +141,11 @@ def curve_fit(
             result = solve(start)
         else:
             result = best_run(jax.vmap(solve)(on_device(starts)), options.get("ctol"))
-        program, traced = _traced(for_covariance, result.x, misfit, constraints)
+        call = _traced(for_covariance, result.x, misfit, constraints)
         outcome = result.x, result.fun, result.status, result._runaway, points, bounds, is_absolute
-        limits = traced.constraints, result.multipliers
+        limits = call.options.constraints, result.multipliers
         errors, covariance, chi2, dof, notes, culprit = compiled(
-            _uncertainty, program, *outcome, *limits
+            _uncertainty, call.f, *outcome, *limits
         )
         result = with_others(dataclasses.replace(result, _runaway=culprit), None)
         labels = parameters.labels(start, names)
@@ -211,24 +208,24 @@ def _of_parameters(given: Any) -> list[Constraint]:
 
 def _traced(
     function: Callable[..., Any], params: Any, misfit: Misfit, constraints: Any = None
-) -> tuple[Program, Options]:
+) -> Call:
     options = Options(has_aux=True, constraints=checked_constraints(constraints))
-    return trace_functions(function, params, None, (misfit,), options, residuals=True)
+    return traced_call(function, params, None, (misfit,), options, Goal.LEAST_SQUARES)
 
 
 def _solve(misfit: Misfit, bounds: Any, options: dict[str, Any], share: Any, start: Any) -> Result:
     for name in ("hessian", "preconditioner"):
         if callable(given := options.get(name)):  # it knows nothing of our `args`
             options = options | {name: lambda x, v, _, given=given: given(x, v)}
-    result = least_squares(under_loss, start, misfit, has_aux=True, bounds=bounds, **options)
+    result = losses.least_squares(under_loss, start, misfit, has_aux=True, bounds=bounds, **options)
     may_be_stalled = not is_concrete(result.status) or int(result.status) == Status.STALLED
     may_be_stalled &= not options["constraints"]  # the search along a kink would leave them
     if not may_be_stalled or (
-        share is None and not may_have_kinks(_traced(predict, start, misfit)[0].code.jaxpr)
+        share is None and not _traced(predict, start, misfit).f.code.may_have_kinks
     ):
         # Text in the aux could not leave the `vmap` over starts.
         return dataclasses.replace(result, aux=hide_static(result.aux, lambda a: not is_traced(a)))
-    program = _traced(under_loss, result.x, misfit)[0]
+    program = _traced(under_loss, result.x, misfit).f
     outcome = result.x, dataclasses.replace(result, aux=None), bounds
     return compiled(settled, program, *outcome, 0.0 if share is None else share)
 

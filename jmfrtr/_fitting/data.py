@@ -16,7 +16,7 @@ from jmfrtr._fitting.arrays import (
     is_array,
     is_concrete,
 )
-from jmfrtr._tracing.partition import is_eager
+from jmfrtr._plumbing.partition import is_eager
 
 
 class Data(NamedTuple):

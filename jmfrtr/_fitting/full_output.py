@@ -8,8 +8,7 @@ import numpy as np
 from jmfrtr._fitting.covariance import jacobian_columns
 from jmfrtr._fitting.fit import Fit
 from jmfrtr._fitting.misfit import Misfit, residuals
-from jmfrtr._problem.singularities import guarded
-from jmfrtr._problem.slopes import dropping
+from jmfrtr._jaxprs import dropping, guarded
 from jmfrtr._result import Status
 from jmfrtr._tracing.variables import Layout
 

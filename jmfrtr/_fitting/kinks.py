@@ -14,29 +14,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._fitting.covariance import invert, jacobian_columns
-from jmfrtr._plumbing.loops import only_if, vary, varying_axes, while_loop
-from jmfrtr._plumbing.replay import all_jaxprs
-from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, select
+from jmfrtr._jaxprs import dropping, exact, guarded
+from jmfrtr._loops import only_if, while_loop
+from jmfrtr._plumbing.sharding import keeping_shardings, vary, varying_axes
+from jmfrtr._plumbing.vectors import dot, epsilon, frozen, matmul, nonzero, select
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.models import in_forward, in_reverse, stand_in, why_unsupported
-from jmfrtr._problem.objective import frozen
-from jmfrtr._problem.singularities import guarded
-from jmfrtr._problem.slopes import dropping, exact
 from jmfrtr._result import Result, Status
 from jmfrtr._sensitivity.implicit import without_derivatives
-from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import Layout
 
 MAX_SEARCHES = 200
 BISECTIONS = 30
 STEEP = 0.3  # a search goes on while the slope is this share of the expected one
 ACCEPTED_SHARE = 1e-8  # of χ² left to gain, which is about SciPy's `ftol`
-
-_BRANCHING = {"abs", "clamp", "cond", "max", "min", "reduce_max", "reduce_min", "select_n", "sign"}
-
-
-def may_have_kinks(jaxpr: Any) -> bool:
-    return any(e.primitive.name in _BRANCHING for body in all_jaxprs(jaxpr) for e in body.eqns)
 
 
 class _Sample(NamedTuple):

@@ -13,8 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
-from jmfrtr._entry import minimize as plain
-from jmfrtr._problem.objective import checked_objective
+from jmfrtr._entry.minimize import of_residuals
+from jmfrtr._problem.objective import Goal, checked_objective
 from jmfrtr._result import Result
 
 
@@ -83,15 +83,15 @@ def least_squares(
         raise ValueError("`loss='poisson'` needs the counts beside the model. Use `curve_fit`.")
     check_loss(loss, f_scale)
     if loss == "linear":
-        return plain.least_squares(residuals, x0, args, in_axes, **options)
+        return of_residuals(Goal.LEAST_SQUARES, residuals, x0, args, in_axes, options)
     has_aux = options.get("has_aux", False)
 
     def softened(x: Any, *args: Any) -> Any:
-        arrays, aux = checked_objective(residuals, x, args, has_aux, residuals=True)
+        arrays, aux = checked_objective(residuals, x, args, has_aux, Goal.LEAST_SQUARES)
         arrays = [soften(r, ROBUST[loss], f_scale) for r in arrays]
         return (arrays, aux) if has_aux else arrays
 
-    return plain.least_squares(softened, x0, args, in_axes, **options)
+    return of_residuals(Goal.LEAST_SQUARES, softened, x0, args, in_axes, options)
 
 
 def check_loss(loss: Any, f_scale: Any, *others: str) -> None:

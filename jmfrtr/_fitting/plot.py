@@ -14,8 +14,7 @@ from jmfrtr._fitting.covariance import jacobian_columns
 from jmfrtr._fitting.data import Data, on_device, point_errors, read_data
 from jmfrtr._fitting.fit import Fit
 from jmfrtr._fitting.misfit import for_every_point, model_values
-from jmfrtr._problem.singularities import guarded
-from jmfrtr._problem.slopes import dropping
+from jmfrtr._jaxprs import dropping, guarded
 
 
 def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma: Any = None) -> Any:

@@ -15,16 +15,16 @@ from jmfrtr._constrained.evaluation import coupled_model, finite
 from jmfrtr._constrained.task import make_task
 from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.uncertainty import check_dense_size, traced_likelihood
-from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
+from jmfrtr._loops import while_loop
+from jmfrtr._plumbing.partition import partition
+from jmfrtr._plumbing.sharding import keeping_shardings, vary, varying_axes
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, typical_size
-from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.constraints import Constraint
 from jmfrtr._problem.problem import make_problem
 from jmfrtr._result import Result, Status
 from jmfrtr._tracing.cache import compiled
-from jmfrtr._tracing.partition import partition
-from jmfrtr._tracing.sharding import keeping_shardings
 from jmfrtr._tracing.variables import join_variables
 
 MAX_SOLVES = 100  # for one end of one interval
@@ -67,21 +67,21 @@ def profile_intervals(
     if np.shape(sigmas) != () or not (is_traced or 0 < np.asarray(sigmas) < np.inf):
         raise ValueError(f"`sigmas` must be one positive and finite number; got {sigmas!r}.")
     axes = varying_axes(sigmas)
-    f, numbers, others, options = traced_likelihood(f, x, args, bounds, constraints, axes)
-    check_dense_size(numbers)
-    lower, upper = compiled(_intervals, f, numbers, options, jnp.asarray(sigmas, float))
+    call, numbers, others = traced_likelihood(f, x, args, bounds, constraints, axes)
+    check_dense_size(call)
+    lower, upper = compiled(_intervals, call, numbers, jnp.asarray(sigmas, float))
     return join_variables(lower, others), join_variables(upper, others)
 
 
 @keeping_shardings
 def _intervals(*arguments: Any) -> tuple[Any, Any]:
     arrays, skeleton = partition(arguments)
-    f, numbers, options, sigmas = skeleton.fill(lax.stop_gradient(arrays))
-    problem = make_problem(f, numbers, options)
-    layout = problem.layout
-    x, sigmas = vary((layout.flatten(numbers), sigmas.astype(layout.dtype)), problem.axes)
+    call, numbers, sigmas = skeleton.fill(lax.stop_gradient(arrays))
+    problem = make_problem(call, numbers)
+    f, layout, options = call[:3]
+    x, sigmas = vary((problem.x0, sigmas.astype(layout.dtype)), problem.axes)
     everywhere = Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
-    box = everywhere if options.bounds is None else flat_box(options.bounds, layout)
+    box = problem.box or everywhere
     model = problem.model(typical_size(largest(x)), x)
 
     def rise(y: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Working with JAX and XLA: vector arithmetic, loops, and hints to the compiler."""
+"""Vectors, pytrees and their shardings."""

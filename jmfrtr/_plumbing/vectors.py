@@ -8,12 +8,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jmfrtr._plumbing.sharding import vary, varying_axes
+
 LinearMap = Callable[[Array], Array]
 Tree = TypeVar("Tree")
 
 
 def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
+
+
+def known(size: Any) -> int:
+    """A size to choose a strategy by. One that is symbolic, in an export, counts as large."""
+    return size if isinstance(size, int) else 10**6
+
+
+def frozen(tree: Tree) -> Tree:
+    """The same arrays, with no derivative."""
+    return jax.tree.map(
+        lambda a: lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
+    )
 
 
 def resolution(fun: Array, like: Array) -> Array:
@@ -68,6 +82,11 @@ def with_row(array: Array, index: Array, value: Array, where: Array | None = Non
     if where is not None:
         value = lax.select(where, value, row(array, index))
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def unit_vectors(like: Array, count: int | None = None) -> Array:
+    """The first rows of the identity, each with the type of this vector."""
+    return vary(jnp.eye(count or like.size, like.size, dtype=like.dtype), varying_axes(like))
 
 
 def pseudo_random(like: Array, seed: ArrayLike = 0) -> Array:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._algebra.searches import first_shift_that_serves
+from jmfrtr._plumbing.sharding import may_be_sharded
 from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, matmul, nonzero
 from jmfrtr._problem.models import Model
 from jmfrtr._sparse import sparsity as matrices
 from jmfrtr._sparse.factors import no_factors
 from jmfrtr._sparse.sparsity import JACOBIAN, Sparsity
-from jmfrtr._tracing.sharding import may_be_sharded
 
 MAX_BYTES = 2**31  # for the matrices of a fit to samples
 PIECE = 2**24  # entries of J that are formed at once, where it is not kept
@@ -194,12 +194,13 @@ def definite_factors(
 ) -> Any:
     """With `shift`, or the first larger one that serves. `usual` is a shift that would matter."""
 
-    def attempt(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
-        _, shift, guard, _ = carry
-        factors, is_definite = factorizer.attempt(entries, scale, shift, guard)
+    def attempt(shifts: tuple[Array, Array]) -> tuple[Any, Array]:
+        factors, is_definite = factorizer.attempt(entries, scale, *shifts)
+        return factors, is_definite | ~(shifts[1] < 1 / epsilon(shift))
+
+    def larger(shifts: tuple[Array, Array]) -> tuple[Array, Array]:
         # Rounding may be the cause of a failure, so the guard grows too.
-        shift = jnp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT * usual)
-        return factors, shift, SHIFT_GROWTH * guard, ~is_definite & (guard < 1 / epsilon(guard))
+        return jnp.maximum(SHIFT_GROWTH * shifts[0], FIRST_SHIFT * usual), SHIFT_GROWTH * shifts[1]
 
     guard = jnp.full_like(shift, GUARD * epsilon(shift))
-    return while_loop(lambda carry: carry[3], attempt, (old, shift, guard, wanted))[0]
+    return first_shift_that_serves(attempt, larger, (shift, guard), old, wanted)[1]

@@ -8,26 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import varying_axes
+from jmfrtr._jaxprs import Program, trace_now
+from jmfrtr._plumbing.partition import partition
+from jmfrtr._plumbing.sharding import on_mesh_of, varying_axes, varying_type
 from jmfrtr._problem.constraints import constraint_values, with_program
-from jmfrtr._problem.objective import call_with_args, checked_objective
+from jmfrtr._problem.objective import Goal, call_with_args, checked_objective
 from jmfrtr._problem.options import Options
 from jmfrtr._result import ConstrainedInfo, Info, blank_info
-from jmfrtr._tracing.partition import partition
-from jmfrtr._tracing.program import Program, trace_now
-from jmfrtr._tracing.sharding import abstract, on_mesh_of, varying_type
-from jmfrtr._tracing.variables import join_variables, like_variables, widest_dtype
-
-
-def example_of(numbers: Any) -> Any:
-    """The types that a function of these variables is called with."""
-
-    def floating(leaf: Any) -> jax.ShapeDtypeStruct:
-        aval = jax.typeof(leaf)
-        dtype = aval.dtype if jnp.issubdtype(aval.dtype, jnp.inexact) else jnp.result_type(float)
-        return abstract(aval.update(dtype=dtype, weak_type=False))
-
-    return jax.tree.map(floating, numbers)
+from jmfrtr._tracing.variables import join_variables, like_variables, types_of, widest_dtype
 
 
 def _axes_of(types: Any) -> frozenset[Any]:
@@ -45,22 +33,21 @@ def trace_functions(
     others: Any,
     args: tuple[Any, ...],
     options: Options,
-    *,
-    residuals: bool = False,
-    axes: frozenset[Any] = frozenset(),
-    beside: Any = None,
+    goal: Goal,
+    axes: frozenset[Any],
+    rest: Any,
 ) -> tuple[Program, Options]:
     """f and the options, with a program of the numbers alone in the place of each function.
 
     `axes` are those of a `shard_map` of our own, along which x and `args` will differ. If `numbers`
-    holds only types, `beside` holds the arrays.
+    holds only types, `rest` holds the arrays.
     """
-    trace = functools.partial(trace_now, beside=(numbers, options, beside), axes=axes)
-    example = example_of(numbers)
+    trace = functools.partial(trace_now, rest=(numbers, options, rest), axes=axes)
+    example = types_of(numbers)
 
     def objective(x: Any, data: Any) -> Any:
         f, others, args = data
-        return checked_objective(f, join_variables(x, others), args, options.has_aux, residuals)
+        return checked_objective(f, join_variables(x, others), args, options.has_aux, goal)
 
     def linear_map(name: str, x: Any, v: Any, data: Any) -> Any:
         given, others, args = data
@@ -86,7 +73,7 @@ def trace_functions(
                 programs[name] = trace(mapped, (x, x), (given, others, args))
         if options.callback is not None:
             values = jax.tree.leaves(programs["f"].output[0])
-            fun = widest_dtype(values) if residuals else values[0].dtype
+            fun = widest_dtype(values) if goal.has_residuals else values[0].dtype
             scalars = (jax.ShapeDtypeStruct((), t) for t in (fun, widest_dtype(example)))
             info = jax.eval_shape(blank_info, *scalars)
             if options.constraints is not None:
@@ -104,22 +91,22 @@ def trace_functions(
     return programs.pop("f"), options._replace(**programs)
 
 
-def trace_maps(maps: dict[str, Any], like: Any, beside: Any) -> list[Program | None]:
-    """The user's maps between pytrees of numbers, for `gltr`. `beside` holds its other arrays."""
+def trace_maps(maps: dict[str, Any], like: Any, rest: Any) -> list[Program | None]:
+    """The user's maps between pytrees of numbers, for `gltr`. `rest` holds its other arrays."""
 
     def mapped(name: str, v: Any, given: Any) -> Any:
         return like_variables(given(v), v, name)
 
     def trace_all(axes: frozenset[Any]) -> dict[str, Program]:
-        v = _varying(example_of(like), axes)
+        v = _varying(types_of(like), axes)
         return {
-            name: trace_now(functools.partial(mapped, name), (v,), given, (like, beside))
+            name: trace_now(functools.partial(mapped, name), (v,), given, (like, rest))
             for name, given in maps.items()
             if given is not None
         }
 
     with on_mesh_of((like, maps)):
-        return list(map(_with_enough_axes(trace_all, varying_axes((like, beside))).get, maps))
+        return list(map(_with_enough_axes(trace_all, varying_axes((like, rest))).get, maps))
 
 
 def _with_enough_axes(

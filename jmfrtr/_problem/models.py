@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
 
-from jmfrtr._plumbing.loops import by_platform, vary, varying_axes
-from jmfrtr._plumbing.replay import all_jaxprs
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, matmul, nonzero
-from jmfrtr._tracing.sharding import may_be_sharded
+from jmfrtr._jaxprs import pushes_through_custom_vjp
+from jmfrtr._loops import by_platform
+from jmfrtr._plumbing.sharding import may_be_sharded
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, matmul, nonzero, unit_vectors
 
 EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
 NAMED_MODES = (*EXACT_MODES, "differences")
@@ -105,11 +104,29 @@ def difference_product(
     return (gradients[1] - gradients[0]) / (2 * h)
 
 
-def gauss_newton(residuals: Function, x: Array) -> Model:
+def has_forward_mode(function: Function, x: Array) -> bool:
+    def model(x: Array) -> Model:
+        return Model(x, x, None, jax.linearize(function, x, has_aux=True)[1])
+
+    return why_unsupported(model, x) is None
+
+
+def linear_maps(function: Any, x: Any, is_forward: bool) -> tuple[Array, Any, Any, Any]:
+    """The values, the aux, and the products with J and Jᵀ. A `custom_vjp` has no forward mode."""
+    if is_forward:
+        values, push, aux = jax.linearize(function, x, has_aux=True)
+        return values, aux, push, lambda y: jax.linear_transpose(push, x)(y)[0]
+    values, pull, aux = jax.vjp(function, x, has_aux=True)
+    transposed = jax.linear_transpose(pull, values)
+    return values, aux, lambda v: transposed((v,))[0], lambda y: pull(y)[0]
+
+
+def gauss_newton(residuals: Function, is_forward: bool, x: Array) -> Model:
     """The model of ½‖r‖² with B = JᵀJ."""
-    r, push, aux = jax.linearize(residuals, x, has_aux=True)
-    pull = jax.linear_transpose(push, x)
-    return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push(v))[0], push)
+    r, aux, push, pull = linear_maps(residuals, x, is_forward)
+    return Model(
+        0.5 * dot(r, r), pull(r), aux, lambda v: pull(push(v)), push if is_forward else None
+    )
 
 
 def second_derivative(residuals: Function, x: Array, v: Array) -> tuple[Array, Array]:
@@ -129,7 +146,7 @@ def residual_bending(residuals: Function, x: Array, v: Array) -> Array:
 
 def with_formed_matrix(push: LinearMap, like: Array) -> LinearMap:
     """v ↦ JᵀJv, from J formed once. The matrix JᵀJ serves only where it loses nothing."""
-    identity = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+    identity = unit_vectors(like)
     # A long J is formed in pieces that fit the cache, unless its rows lie on several devices.
     is_long = jax.eval_shape(push, like).size > 4 * STRETCH and not may_be_sharded()
     columns = jax.lax.map(push, identity) if is_long else jax.vmap(push)(identity)
@@ -160,13 +177,6 @@ def _gram_in_stretches(columns: Array) -> Array:
     return jax.lax.fori_loop(0, count, add, _gram(columns[:, count * STRETCH :]))
 
 
-def gauss_newton_in_reverse(residuals: Function, x: Array) -> Model:
-    """The same for residuals with a `custom_vjp`, where J is the transpose of the pullback."""
-    r, pull, aux = jax.vjp(residuals, x, has_aux=True)
-    push = jax.linear_transpose(pull, r)
-    return Model(0.5 * dot(r, r), pull(r)[0], aux, lambda v: pull(push((v,))[0])[0])
-
-
 EXACT_MODELS = dict(
     zip(
         EXACT_MODES, (forward_over_reverse, reverse_over_reverse, forward_over_forward), strict=True
@@ -179,12 +189,6 @@ def names_a_derivative(error: Exception) -> bool:
     return not is_escape and bool(_MISSING_DERIVATIVE.search(str(error)))
 
 
-def _pushes_through_custom_vjp(jaxpr: Jaxpr) -> bool:
-    """JAX traces such a program, and only refuses it when it is compiled."""
-    equations = (equation for body in all_jaxprs(jaxpr) for equation in body.eqns)
-    return any(equation.primitive.name == "custom_lin" for equation in equations)
-
-
 def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | None:
     """The error that this model meets, if any. f itself has been traced, so a derivative failed."""
 
@@ -193,11 +197,10 @@ def why_unsupported(build: Callable[[Array], Model], x: Array) -> Exception | No
         return model.gradient, model.product(x)
 
     try:
-        jaxpr = jax.make_jaxpr(use)(x).jaxpr
+        if pushes_through_custom_vjp(use, x):
+            return TypeError("Forward-mode differentiation cannot pass through a custom_vjp.")
     except Exception as error:
         return error
-    if _pushes_through_custom_vjp(jaxpr):
-        return TypeError("Forward-mode differentiation cannot pass through a custom_vjp function.")
     return None
 
 

@@ -2,90 +2,37 @@
 
 import contextlib
 import dataclasses
-import functools
-import math
+import enum
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jmfrtr._plumbing.loops import vary_like
-from jmfrtr._plumbing.vectors import Tree, dot
-from jmfrtr._tracing.partition import is_traced
+from jmfrtr._jaxprs import Traced, trace
+from jmfrtr._plumbing.partition import is_traced
+from jmfrtr._plumbing.vectors import dot
 from jmfrtr._tracing.variables import Layout, hide_static, split_numbers
 
 
-@dataclasses.dataclass(frozen=True)
-class Traced:
-    """A function that takes as `constants` every array that it closed over."""
+class Goal(enum.Enum):
+    """What is sought. Each value is the name of the argument that takes the user's function."""
 
-    call: Callable[..., Any]
-    constants: list[Any]
-    output: Any  # shapes and dtypes
-    work: int  # a rough count of the arithmetic in one call
-    has_effects: bool  # such as a `psum`, a print or the reading of a Ref
+    MINIMUM = "f"
+    LEAST_SQUARES = "residuals"
+    ROOT = "fun"
 
-    def __call__(self, *arguments: Array) -> Any:
-        return self.call(self.constants, *arguments)
-
-
-def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
-    """Like `jax.closure_convert`, which leaves integer and `vmap` tracers in the closure."""
-    closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    # From JAX 0.12 on a jaxpr holds its constants, which may be tracers, until it is rebuilt.
-    jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-    structure, types = jax.tree.structure(output), closed.in_avals
-
-    def call(constants: list[Any], *arguments: Any) -> Any:
-        operands = vary_like(jax.tree.leaves(arguments), types)
-        results = jax.core.eval_jaxpr(jaxpr, constants, *operands)
-        return jax.tree.unflatten(structure, results)
-
-    return Traced(call, list(closed.consts), output, _work(jaxpr), bool(jaxpr.effects))
-
-
-def frozen(tree: Tree) -> Tree:
-    """The same arrays, with no derivative."""
-    return jax.tree.map(
-        lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
-    )
-
-
-def known(size: Any) -> int:
-    """A size to choose a strategy by. One that is symbolic, in an export, counts as large."""
-    return size if isinstance(size, int) else 10**6
-
-
-def _work(jaxpr: Jaxpr) -> int:
-    @functools.cache  # one jaxpr may be called many times
-    def work(jaxpr: Jaxpr) -> int:
-        total = 0
-        for equation in jaxpr.eqns:
-            name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
-            sizes = [known(getattr(atom.aval, "size", 1)) for atom in atoms]
-            if inner := list(jaxprs_in_params(equation.params)):
-                trips = 100 if name == "while" else known(equation.params.get("length", 1))
-                total += trips * sum(map(work, inner))
-            elif name in ("dot_general", "conv_general_dilated"):
-                total += math.isqrt(math.prod(sizes))  # √(ab·bc·ac) = abc
-            else:
-                total += max(sizes, default=0)
-        return total
-
-    try:
-        return work(jaxpr)
-    finally:
-        work.cache_clear()
+    @property
+    def has_residuals(self) -> bool:
+        return self is not Goal.MINIMUM
 
 
 def checked_objective(
-    f: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, residuals: bool
+    f: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, goal: Goal
 ) -> tuple[Any, Any]:
-    """(value, aux). With `residuals`, the value is a list of arrays."""
-    name = "residuals" if residuals else "f"
+    """(value, aux). Residuals are a list of arrays."""
+    name = goal.value
     output, aux = call_user(name, f, x, args), None
     if has_aux:
         if not (isinstance(output, tuple | list) and len(output) == 2):
@@ -95,7 +42,7 @@ def checked_objective(
             )
         output, aux = output
     aux = hide_static(aux, lambda leaf: not (is_traced(leaf) or isinstance(leaf, int)))
-    return _residual_arrays(output) if residuals else _scalar(output), aux
+    return _residual_arrays(output, name) if goal.has_residuals else _scalar(output), aux
 
 
 def trace_objective(f: Callable[..., Any], x: Array, layout: Layout, residuals: bool) -> Traced:
@@ -199,14 +146,14 @@ def _scalar(output: Any) -> Array:
     )
 
 
-def _residual_arrays(output: Any) -> list[Array]:
-    others = split_numbers(output, "the output of residuals")[1]
+def _residual_arrays(output: Any, name: str) -> list[Array]:
+    others = split_numbers(output, f"the output of {name}")[1]
     leaves = jax.tree.leaves(output)
     if others is not None or not all(
         jnp.issubdtype(jnp.result_type(a), jnp.inexact) for a in leaves
     ):
         raise TypeError(
-            "`residuals` must return floating-point arrays only. To return (residuals, aux), pass "
+            f"`{name}` must return floating-point arrays only. To return (residuals, aux), pass "
             "`has_aux=True`."
         )
     return list(map(jnp.asarray, leaves))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from jmfrtr import _checks as checks
 from jmfrtr._method import TUNED, Method
-from jmfrtr._problem.bounds import checked_bounds
 from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.models import NAMED_MODES
 from jmfrtr._sparse.sparsity import Sparsity
@@ -27,16 +26,12 @@ class Options(NamedTuple):
     constraints: Any = None
     ctol: Any = None
     sparsity: Any = None
-    samples: Any = None  # not a keyword: what `in_axes` comes to
-
-
-KEYWORDS = Options._fields[:-1]
 
 
 def checked_options(**given: Any) -> Options:
-    for name in given.keys() - KEYWORDS:
-        close = difflib.get_close_matches(name, KEYWORDS, n=1)
-        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {KEYWORDS}."
+    for name in given.keys() - Options._fields:
+        close = difflib.get_close_matches(name, Options._fields, n=1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {Options._fields}."
         raise TypeError(f"There is no option `{name}`. {hint}")
     given.setdefault("sparsity", "auto")
     options = Options(**given)
@@ -87,13 +82,6 @@ def stepping_options(name: str, given: dict[str, Any]) -> Options:
                 "`multistart` or `curve_fit`, which do."
             )
     return options
-
-
-def with_bounds_for(numbers: Any, options: Options, *, batched: bool = False) -> Options:
-    """Check the bounds, which needs the variables."""
-    if options.bounds is None:
-        return options
-    return options._replace(bounds=checked_bounds(options.bounds, numbers, batched=batched))
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

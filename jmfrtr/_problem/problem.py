@@ -10,23 +10,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr import _checks as checks
+from jmfrtr._jaxprs import (
+    Scaling,
+    Traced,
+    dropping,
+    exact,
+    guarded,
+    has_singular_terms,
+    laid_out,
+    trace,
+    without_stored_fills,
+)
 from jmfrtr._method import Method
-from jmfrtr._plumbing.hints import laid_out
-from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.sharding import vary, varying_axes
+from jmfrtr._plumbing.vectors import known
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box, flat_box
+from jmfrtr._problem.call import Call
 from jmfrtr._problem.factorizers import Factorizer, GramFactorizer, SparseFactorizer
-from jmfrtr._problem.fills import without_stored_fills
 from jmfrtr._problem.models import Model
-from jmfrtr._problem.objective import Traced, half_squared_norm, known, trace, trace_objective
-from jmfrtr._problem.options import Options
-from jmfrtr._problem.singularities import guarded, has_singular_terms
-from jmfrtr._problem.slopes import Scaling, dropping, exact
+from jmfrtr._problem.objective import half_squared_norm, trace_objective
 from jmfrtr._result import MODES, Info
 from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.variables import Layout
 
-# A step makes about as many products as there are parameters, each dearer than a column of J.
+# A step makes about as many products as there are parameters, and a column of J costs less.
 MAX_FORMED = 32
 MAX_JACOBIAN = 2**25  # entries
 PRODUCT_TIME = 0.5  # ns, for each operation in f
@@ -35,6 +43,7 @@ VECTOR_WORK = 10  # operations for each variable, in the step of Lanczos around 
 
 class Problem(NamedTuple):
     layout: Layout
+    x0: Array
     objective: Traced  # as it was given, with no guard on its slopes
     model: Callable[[Array, Array], Model]  # of the typical size of a variable, and x
     regular_model: Callable[[Array, Array], Model]  # the same, with singular terms dropped from B
@@ -110,19 +119,9 @@ class Problem(NamedTuple):
         return valid if self.box is None else valid & jnp.all(self.box.lower <= self.box.upper)
 
 
-def make_problem(
-    f: Callable[..., Any],
-    numbers: Any,
-    options: Options,
-    *,
-    residuals: bool = False,
-    subject: str = "`f`",
-) -> Problem:
-    """f and the options come from `trace_functions`, and the bounds are already checked.
-
-    `subject` is what an error calls f.
-    """
-    layout = Layout(numbers)
+def make_problem(call: Call, numbers: Any, subject: str | None = None) -> Problem:
+    """`subject` is what an error calls the function, if that is not the name of its argument."""
+    f, layout, options, residuals = call.f, call.layout, call.options, call.goal.has_residuals
     checks.filter_fits(options.method.filter_capacity, layout.size)
     box = None if options.bounds is None else flat_box(options.bounds, layout)
     gtol, radius = (
@@ -168,7 +167,7 @@ def make_problem(
         return _gauss_newton_models(function) + general if residuals else general
 
     regular = (exact, dropping) if is_singular else (exact,)
-    chosen = _choose(candidates(*regular), options.hessian, x, subject)
+    chosen = _choose(candidates(*regular), options.hessian, x, subject or f"`{call.goal.value}`")
     mode, model = candidates(exact)[chosen]
 
     def regular_model(size: Array, x: Array) -> Model:
@@ -183,6 +182,7 @@ def make_problem(
     callback = options.callback
     return Problem(
         layout=layout,
+        x0=x,
         objective=as_objective(function),
         model=model,
         regular_model=regular_model,
@@ -193,7 +193,7 @@ def make_problem(
         forms_jacobian=residuals and _is_worth_forming(function, x),
         precondition=flat_map("preconditioner"),
         sparsity=options.sparsity,
-        factorizer=_factorizer(options, layout, function, mode),
+        factorizer=_factorizer(call, function, mode),
         equations=with_slopes(exact, dropping) if residuals else None,
         box=box,
         method=options.method,
@@ -206,21 +206,22 @@ def make_problem(
     )
 
 
-def _factorizer(options: Options, layout: Layout, function: Traced, mode: str) -> Factorizer | None:
+def _factorizer(call: Call, function: Traced, mode: str) -> Factorizer | None:
+    _, layout, options, _, samples = call
     if options.sparsity is not None:
         return SparseFactorizer(options.sparsity)
-    if options.samples is None or mode != "gauss-newton" or options.preconditioner is not None:
+    if samples is None or mode != "gauss-newton" or options.preconditioner is not None:
         return None
 
     def rows_of(x: Array, sample: list[Array]) -> Array:
         def flat(x: Array) -> Array:
-            values = options.samples.residuals(layout.unflatten(x), sample)
+            values = samples.residuals(layout.unflatten(x), sample)
             return Layout(values).flatten(values)
 
         return jax.jacrev(flat)(x).astype(x.dtype)
 
     shape = known(function.output[0].size), layout.size
-    gram = GramFactorizer(rows_of, options.samples.arrays, shape, layout.dtype.itemsize)
+    gram = GramFactorizer(rows_of, samples.arrays, shape, layout.dtype.itemsize)
     return gram if gram.fits else None
 
 
@@ -253,10 +254,10 @@ def _candidate_models(
 
 
 def _gauss_newton_models(residuals: Traced) -> list[_Candidate]:
-    return [
-        ("gauss-newton", lambda size, x: derivatives.gauss_newton(residuals, x)),
-        ("gauss-newton", lambda size, x: derivatives.gauss_newton_in_reverse(residuals, x)),
-    ]
+    def model(is_forward: bool, size: Array, x: Array) -> Model:
+        return derivatives.gauss_newton(residuals, is_forward, x)
+
+    return [("gauss-newton", functools.partial(model, is_forward)) for is_forward in (True, False)]
 
 
 def _has_second_derivative(residuals: Traced, x: Array) -> bool:

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmfrtr._problem.functions import example_of
-from jmfrtr._problem.objective import checked_objective
-from jmfrtr._tracing.partition import is_traced
-from jmfrtr._tracing.program import Program, trace_now
-from jmfrtr._tracing.variables import join_variables
+from jmfrtr._jaxprs import Program, trace_now
+from jmfrtr._plumbing.partition import is_traced
+from jmfrtr._problem.objective import Goal, checked_objective
+from jmfrtr._tracing.variables import join_variables, types_of
 
 
 class Samples(NamedTuple):
@@ -90,8 +89,9 @@ def traced_samples(
     def one(x: Any, sample: list[Any], data: Any) -> Any:
         function, others, shared = data
         args = _with_sample(shared, axes, sample)
-        return checked_objective(function, join_variables(x, others), args, has_aux, True)[0]
+        x = join_variables(x, others)
+        return checked_objective(function, x, args, has_aux, Goal.LEAST_SQUARES)[0]
 
     types = [jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype) for a in arrays]
-    inputs, data = (example_of(numbers), types), (residuals, others, shared)
+    inputs, data = (types_of(numbers), types), (residuals, others, shared)
     return Samples(trace_now(one, inputs, data, (numbers, arrays)), arrays)

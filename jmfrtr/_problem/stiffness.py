@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._algebra.searches import largest_samples
+from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, nonzero, pseudo_random
 
 SAMPLES = 3  # so that a row is seldom missed through cancellation
@@ -67,15 +68,13 @@ def sampled_survey(product: LinearMap, scale: Array, errors: Array | None, where
     """
     count = SAMPLES if errors is None else 2 * SAMPLES
 
-    def sample(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, rows, noise = carry
+    def sample(k: Array) -> tuple[Array, Array]:
         lengths = scale if errors is None else jnp.where(k < SAMPLES, scale, errors)
         image = _size(product(lengths * pseudo_random(scale, k + 1)))
-        rows = jnp.maximum(rows, jnp.where(k < SAMPLES, scale * image, 0))
-        return k + 1, rows, jnp.maximum(noise, jnp.where(k < SAMPLES, 0, image))
+        return jnp.where(k < SAMPLES, scale * image, 0), jnp.where(k < SAMPLES, 0, image)
 
-    start = jnp.int32(0), jnp.zeros_like(scale), jnp.zeros_like(scale)
-    products, rows, noise = while_loop(lambda carry: where & (carry[0] < count), sample, start)
+    rows, noise = largest_samples(sample, count, (jnp.zeros_like(scale),) * 2, where)
+    products = count * where.astype(jnp.int32)
     roots = jnp.sqrt(rows)
     return Survey(roots / scale, noise, _spread_exceeds(roots, SAMPLED_ALIKE), products)
 

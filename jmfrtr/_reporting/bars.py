@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jmfrtr._plumbing.loops import over_lanes
+from jmfrtr._loops import over_lanes
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import ConstrainedInfo
 

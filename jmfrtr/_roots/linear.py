@@ -6,16 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jmfrtr._plumbing.krylov import refined
-from jmfrtr._plumbing.loops import vary, varying_axes, while_loop
-from jmfrtr._plumbing.vectors import LinearMap, epsilon, nonzero, norm, pseudo_random, row
+from jmfrtr._algebra.elimination import small_solve
+from jmfrtr._algebra.krylov import refined
+from jmfrtr._algebra.searches import largest_samples
+from jmfrtr._loops import while_loop
+from jmfrtr._plumbing.vectors import (
+    LinearMap,
+    epsilon,
+    nonzero,
+    norm,
+    pseudo_random,
+    unit_vectors,
+)
 from jmfrtr._problem.factorizers import definite_factors
-from jmfrtr._problem.models import Function, Model, why_unsupported
+from jmfrtr._problem.models import Model, has_forward_mode, linear_maps
 from jmfrtr._problem.problem import Problem
 
-MAX_DENSE_SIZE = 2000  # variables; a factorization then takes a few tenths of a second
+MAX_DENSE_JACOBIAN = 2000  # variables; a factorization then takes a few tenths of a second
 MAX_ELIMINATED = 16  # up to this size plain operations are faster than LAPACK
 DIRECTIONS, MAX_RESTARTS = 30, 20
 SAMPLES = 3  # random products, for the sizes of the rows
@@ -31,25 +40,6 @@ class Linearization(NamedTuple):
     solve_transposed: LinearMap
 
 
-def has_forward_mode(function: Function, x: Array) -> bool:
-    def model(x: Array) -> Model:
-        return Model(x, x, None, jax.linearize(function, x, has_aux=True)[1])
-
-    return why_unsupported(model, x) is None
-
-
-def linear_maps(
-    function: Function, x: Array, is_forward: bool
-) -> tuple[Array, Any, LinearMap, LinearMap]:
-    """F, its aux, and the products with J and Jᵀ."""
-    if is_forward:
-        values, push, aux = jax.linearize(function, x, has_aux=True)
-        return values, aux, push, lambda y: jax.linear_transpose(push, x)(y)[0]
-    values, pull, aux = jax.vjp(function, x, has_aux=True)
-    transposed = jax.linear_transpose(pull, values)
-    return values, aux, lambda v: transposed((v,))[0], lambda y: pull(y)[0]
-
-
 def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array], Linearization]:
     """A function of x, the sizes of the variables, and whether a solve will be wanted."""
 
@@ -62,8 +52,8 @@ def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array],
 
     def linearize(x: Array, sizes: Array, wanted: Array) -> Linearization:
         maps = linear_maps(equations, x, is_forward)
-        if problem.sparsity is None and x.size <= MAX_DENSE_SIZE:
-            identity = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
+        if problem.sparsity is None and x.size <= MAX_DENSE_JACOBIAN:
+            identity = unit_vectors(x)
             matrix = (
                 jax.vmap(maps[2], out_axes=1)(identity)
                 if is_forward
@@ -82,30 +72,12 @@ def _dense(matrix: Array, sizes: Array) -> tuple[LinearMap, LinearMap, LinearMap
     # The choice of pivots then does not depend on the units.
     rows = 1 / nonzero(terms(sizes))
     scaled = rows[:, None] * matrix * sizes[None]
-    solve = _eliminate if len(matrix) <= MAX_ELIMINATED else jnp.linalg.solve
+    solve = small_solve if len(matrix) <= MAX_ELIMINATED else jnp.linalg.solve
     return (
         terms,
         lambda b: sizes * solve(scaled, rows * b),
         lambda b: rows * solve(scaled.T, sizes * b),
     )
-
-
-def _eliminate(matrix: Array, right: Array) -> Array:
-    """Gauss and Jordan's elimination, with the largest pivot among the rows that have had none."""
-    size = len(matrix)
-    rows = jnp.arange(size, dtype=jnp.int32)
-
-    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, unknowns = carry
-        column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
-        p = lax.argmax(jnp.where(unknowns < 0, jnp.abs(column), -1), 0, jnp.int32)
-        pivot_row = (row(table, p) / row(column, p))[None]
-        table = jnp.where((rows == p)[:, None], pivot_row, table - column[:, None] * pivot_row)
-        return table, jnp.where(rows == p, k.astype(jnp.int32), unknowns)
-
-    start = jnp.concatenate([matrix, right[:, None]], axis=1), jnp.full(size, -1, jnp.int32)
-    table, unknowns = lax.fori_loop(0, size, step, vary(start, varying_axes(start)))
-    return jnp.sum(jnp.where(unknowns[:, None] == rows[None], table[:, -1:], 0), axis=0)
 
 
 def _by_products(
@@ -114,8 +86,8 @@ def _by_products(
     """Krylov solves with J itself. The factors of JᵀJ, if there are any, only precondition them."""
 
     def terms(sizes: Array) -> Array:
-        images = lax.map(lambda k: push(sizes * pseudo_random(x, k)), jnp.arange(SAMPLES))
-        return jnp.max(jnp.abs(images), axis=0)
+        zeros = jnp.zeros_like(x)
+        return largest_samples(lambda k: push(sizes * pseudo_random(x, k)), SAMPLES, zeros, True)
 
     rows = terms(sizes)
     rows = 1 / jnp.where((rows > 0) & (rows < jnp.inf), rows, 1)

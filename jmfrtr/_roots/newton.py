@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._core import filter as filters
+from jmfrtr._core.iteration import filter as filters
 from jmfrtr._core.state import last_that_holds
-from jmfrtr._core.watching import publish
+from jmfrtr._core.watching import Shown, publish
+from jmfrtr._loops import while_loop
 from jmfrtr._method import MFRTR
-from jmfrtr._plumbing.loops import vary, while_loop
 from jmfrtr._plumbing.vectors import dot, largest, nonzero, norm, select, typical_size
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import RUNNING, Info, Status
@@ -23,10 +23,10 @@ from jmfrtr._roots.linear import Linearization, linearizer
 FILTER = MFRTR.replace(filter_capacity=8)
 # These were chosen on the systems of benchmarks/roots.py.
 CEILING = 1e6  # the rise in ‖F‖ over its least value that the filter may accept
-LONGEST = 100.0  # step, beside the size of x
+LONGEST = 100.0  # step, relative to the size of x
 SHRINK, MAX_REJECTIONS = 0.3, 8
 PATIENCE = 30  # iterations in which ‖F‖ must halve
-UNSETTLED = 0.01  # a step, beside the sizes of the variables
+UNSETTLED = 0.01  # a step, relative to the sizes of the variables
 SUFFICIENT_DECREASE = 1e-4
 
 
@@ -39,7 +39,7 @@ class Tally(NamedTuple):
     history: Any
     widest: Array  # the largest size of each variable so far
     first_size: Array
-    is_bold: Array  # least squares has had a run
+    tried_least_squares: Array
 
 
 class Ending(NamedTuple):
@@ -100,7 +100,7 @@ def newton_steps(
         best_passes=jnp.bool_(False),
         is_first=jnp.bool_(True),
     )
-    end = while_loop(lambda w: w.ending.status == RUNNING, one_pass, vary(start, problem.axes))
+    end = while_loop(lambda w: w.ending.status == RUNNING, one_pass, start)
     return end.ending
 
 
@@ -124,8 +124,9 @@ def _judged(
     else:
         is_root = passes = (largest(here.values) <= ctol) & jnp.isfinite(largest(x))
     descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
-    # Once least squares has ended in a hollow, a filter would only lead back there.
-    by_filter = filters.accepts(old.filter, scaled, FILTER) | tally.is_bold
+    # If least squares stopped at a local minimizer of ‖F‖, the filter is off, since it would steer
+    # back to that point.
+    by_filter = filters.accepts(old.filter, scaled, FILTER) | tally.tried_least_squares
     by_filter &= merit <= CEILING * best.least
     # Where J is singular there is no way on, so a shorter step is tried.
     accepted = ((is_first | descends | by_filter) & jnp.isfinite(largest(direction))) | is_root
@@ -177,7 +178,7 @@ def _judged(
 
 
 def _weights(here: Linearization, sizes: Array) -> Array:
-    """Each equation is measured beside its own terms."""
+    """Each equation is measured against its own terms."""
     terms = here.terms(sizes)
     return 1 / nonzero(jnp.where(jnp.isfinite(terms), terms, 0) + jnp.abs(here.values))
 
@@ -238,7 +239,7 @@ def _watched(
     history, stops = publish(problem, tally.history, tally.nit, new.x, info, ~old.is_first)
     status = last_that_holds(status, (stops & (status != int(Status.CONVERGED)), Status.STOPPED))
     if show is not None:
-        show(tally.nit, info)
+        show(Shown(tally.nit, info, jnp.bool_(True)))
     return new._replace(
         ending=new.ending._replace(status=status, tally=tally._replace(history=history))
     )

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jmfrtr._core import run as core
 from jmfrtr._core.state import Point, last_that_holds
-from jmfrtr._core.watching import empty_history
-from jmfrtr._plumbing.loops import over_lanes, vary, while_loop
-from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, select
-from jmfrtr._problem.objective import frozen
-from jmfrtr._problem.options import Options
+from jmfrtr._core.watching import Shown, empty_history
+from jmfrtr._loops import if_any_lane, while_loop
+from jmfrtr._plumbing.vectors import dot, epsilon, frozen, largest, nonzero, norm, select
+from jmfrtr._problem.call import Call
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._result import RUNNING, Result, Status, blank_info
 from jmfrtr._roots.derivatives import with_derivatives
@@ -25,7 +24,7 @@ from jmfrtr._tracing.variables import Layout
 FROM_START, FROM_LAST, UNWEIGHTED, DONE = range(4)
 SHARE = 4  # each but the last gets one in this many of the iterations that are left
 
-Show = Callable[[Array, Any], None]  # of the iterations so far, and an `Info`
+Show = Callable[[Shown], None]
 
 
 class Outcome(NamedTuple):
@@ -42,12 +41,16 @@ class _Search(NamedTuple):
     attempt: Array
 
 
-def solve(
-    problem: Problem, f: Callable[..., Any], options: Options, x0: Array, show: Show | None = None
-) -> Outcome:
-    """`problem` is the least squares of f, with these options."""
+def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> Outcome:
+    """`problem` is the least squares of the call."""
+    assert problem.equations is not None
+    if (count := problem.equations.output[0].size) != x0.size:
+        raise ValueError(
+            f"`fun` returns {count} numbers, and `x0` has {x0.size}. A root needs as many "
+            "equations as unknowns; for any other number, use `least_squares`."
+        )
     x0, none = problem.feasible(x0), jnp.int32(0)
-    ctol = None if options.ctol is None else jnp.asarray(options.ctol).astype(x0.dtype)
+    ctol = None if call.options.ctol is None else jnp.asarray(call.options.ctol).astype(x0.dtype)
 
     def one_round(old: _Search) -> _Search:
         ending = newton_steps(problem, ctol, old.x, old.outcome.tally, show)
@@ -60,7 +63,7 @@ def solve(
             weights = jnp.where(old.attempt == UNWEIGHTED, 1, ending.weights)
             left = (problem.maxiter - ending.tally.nit) * goes_on.astype(jnp.int32)
             limit = jnp.where(old.attempt == UNWEIGHTED, left, left // SHARE)
-            end, tally = _least_squares(problem, f, options, x, weights, limit, ending.tally, show)
+            end, tally = _least_squares(call, x, weights, limit, ending.tally, show)
             outcome = searched.outcome._replace(tally=tally)
             stopped = outcome._replace(status=end.status, x=end.point.x)
             outcome = select(end.status == int(Status.STOPPED), stopped, outcome)
@@ -68,7 +71,7 @@ def solve(
                 goes_on, _Search(outcome, end.point.x, end.status, old.attempt + 1), searched
             )
 
-        return lax.cond(over_lanes(goes_on), by_least_squares, lambda: searched)
+        return if_any_lane(goes_on, by_least_squares, searched)
 
     fun, zero = jnp.zeros((), problem.objective.output[0].dtype), jnp.zeros((), x0.dtype)
     history, widest = empty_history(problem, blank_info(fun, zero)), jnp.abs(x0)
@@ -76,9 +79,10 @@ def solve(
         none, none, none, history, widest, largest(sizes_at(x0, widest)), jnp.bool_(False)
     )
     start = _Search(Outcome(jnp.int32(RUNNING), x0, zero, tally), x0, none, none)
-    return while_loop(
-        lambda s: s.outcome.status == RUNNING, one_round, vary(start, problem.axes)
-    ).outcome
+    end = while_loop(lambda s: s.outcome.status == RUNNING, one_round, start).outcome
+    if show is not None:
+        show(Shown(end.tally.nit, blank_info(end.fun, 0 * end.fun), end.status == RUNNING))
+    return end
 
 
 def _after_newton(old: _Search, ending: Ending) -> Outcome:
@@ -101,9 +105,7 @@ def _after_newton(old: _Search, ending: Ending) -> Outcome:
 
 
 def _least_squares(
-    problem: Problem,
-    f: Callable[..., Any],
-    options: Options,
+    call: Call,
     x: Array,
     weights: Array,
     limit: Array,
@@ -111,14 +113,19 @@ def _least_squares(
     show: Show | None,
 ) -> tuple[core.Outcome, Tally]:
     def weighted(numbers: Any) -> tuple[Array, Any]:
-        values = f(numbers)[0]
+        values = call.f(numbers)[0]
         values = Layout(values).flatten(values)
         return weights.astype(values.dtype) * values, None
 
     # A gradient's size says nothing of a root.
-    settings = options._replace(maxiter=limit, gtol=None, radius=None)
-    inner = make_problem(weighted, problem.layout.unflatten(x), settings, residuals=True)
-    end = core.solve(inner, x, show and (lambda state: show(tally.nit + state.nit, state.info)))
+    settings = call.options._replace(maxiter=limit, gtol=None, radius=None)
+    inner = make_problem(call._replace(f=weighted, options=settings), call.layout.unflatten(x))
+
+    def show_step(state: Any) -> None:
+        assert show is not None
+        show(Shown(tally.nit + state.nit, state.info, jnp.bool_(True)))
+
+    end = core.solve(inner, x, None if show is None else show_step)
     is_minimizer = (end.status == int(Status.STALLED)) & _is_level(inner, end.point)
     end = end._replace(status=last_that_holds(end.status, (is_minimizer, Status.CONVERGED)))
 
@@ -131,7 +138,7 @@ def _least_squares(
         nfev=tally.nfev + end.nfev,
         nhev=tally.nhev + end.nhev,
         history=jax.tree.map(appended, tally.history, end.history),
-        is_bold=jnp.ones_like(tally.is_bold),
+        tried_least_squares=jnp.ones_like(tally.tried_least_squares),
     )
 
 

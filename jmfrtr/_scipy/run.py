@@ -6,7 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from jmfrtr._core.check import LOOSEST_ERROR
+from jmfrtr._core.check.verdict import LOOSEST_ERROR
+from jmfrtr._plumbing.fallbacks import fall_back
 from jmfrtr._result import Result, Status
 from jmfrtr._scipy.host import HostFunction
 from jmfrtr._scipy.program import Inputs, solve
@@ -22,11 +23,13 @@ class Run:
         self._objective, self._constraints, self._report = objective, constraints, report
         self._functions = [objective, *constraints]
         self._noise = np.zeros(())  # in the gradient, beyond what its differences expect
+        self._on_host, self._latest = True, np.zeros(0)  # the last point that was reported
+        self._error: BaseException | None = None  # from the user's code
         self.nit = 0
 
     def finish(self, first: Inputs, secant: bool) -> Result:
         """Solve, and go on from the end for as long as that teaches us about the errors."""
-        inputs = first
+        inputs, self._limit = first, first.maxiter
         first_value, has_stalled = self._objective.values(first.x0)[0], False
         for f in self._functions if first.limits is not None else ():
             f.begin_to_guess()
@@ -51,18 +54,31 @@ class Run:
             inputs = first._replace(x0=end.x)
         is_rough = np.isnan(np.concatenate(errors)).any(axis=0) | is_stale
         if np.any(is_rough & self._slopes_on(first, first_value, end)):
-            # Differences across a kink show a huge curvature, which would excuse any gradient.
+            # Differences across a kink show a huge curvature, which would explain any gradient.
             return dataclasses.replace(end, status=cast(Any, np.int32(Status.STALLED)))
         return end
 
     def _solve(self, inputs: Inputs, secant: bool) -> Result:
         """An end that rests on guessed derivatives is only a new start."""
-        left = np.int32(inputs.maxiter - self.nit)
-        end = solve(inputs._replace(maxiter=left), secant, self._answer)
+        end = self._one_run(inputs, secant)
         were_guessed = [f.end_guessing(end.x) for f in self._functions]
         if any(were_guessed) and end.status not in (Status.MAXITER, Status.STOPPED):
             return self._solve(inputs._replace(x0=end.x), secant)
         return end
+
+    def _one_run(self, inputs: Inputs, secant: bool) -> Result:
+        """If the host fails, a compiled solve goes on from the last point that was reported."""
+        inputs, self._latest = inputs._replace(maxiter=np.int32(self._limit - self.nit)), inputs.x0
+        try:
+            end = solve(inputs, secant, self._answer, self._on_host)
+        except Exception as error:
+            if not self._on_host:
+                raise
+            fall_back("The host", error)
+            end, self._on_host = None, False
+        if self._error is not None:
+            raise self._error
+        return end or self._one_run(inputs._replace(x0=self._latest), secant)
 
     def _slopes_on(self, first: Inputs, first_value: float, end: Result) -> np.ndarray:
         """Where the Lagrangian, at its present slope, would fall far over the variable's size."""
@@ -82,7 +98,16 @@ class Run:
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return self._objective.clear_slopes(x, self._noise)
 
-    def _answer(self, question: tuple[str, str], x: np.ndarray, *arrays: np.ndarray) -> Any:
+    def _answer(self, *question: Any) -> Any:
+        """No exception may cross a compiled loop. After one, answers of NaN end the run."""
+        if self._error is None:
+            try:
+                return self._looked_up(*question)
+            except BaseException as error:
+                self._error = error
+        return np.nan
+
+    def _looked_up(self, question: tuple[str, str], x: np.ndarray, *arrays: np.ndarray) -> Any:
         kind, name = question
         if kind == "stops":
             return self._stops(x, float(arrays[0]))
@@ -95,7 +120,7 @@ class Run:
         return np.concatenate([getattr(f, kind)(x, *arrays) for f in functions])
 
     def _stops(self, x: np.ndarray, fun: float) -> bool:
-        self.nit += 1
+        self.nit, self._latest = self.nit + 1, x
         try:
             self._report(x=x.copy(), fun=fun, nit=self.nit)
         except StopIteration:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.loops import while_loop
-from jmfrtr._plumbing.vectors import LinearMap, dot, nonzero, norm, pseudo_random
-from jmfrtr._problem.objective import known
+from jmfrtr._loops import while_loop
+from jmfrtr._plumbing.vectors import LinearMap, dot, known, nonzero, norm, pseudo_random
 from jmfrtr._problem.stiffness import equilibrating_scale
 
 MAX_PRODUCTS = 100_000

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._plumbing.loops import vary, varying_axes
+from jmfrtr._plumbing.sharding import vary, varying_axes
 from jmfrtr._plumbing.vectors import (
     LinearMap,
     dot,
@@ -22,6 +22,7 @@ from jmfrtr._plumbing.vectors import (
     nonzero,
     norm,
     pseudo_random,
+    unit_vectors,
 )
 from jmfrtr._sensitivity.iterative_solve import is_negligible
 
@@ -70,7 +71,7 @@ class Inverse(NamedTuple):
 def invert(hessian_at: Callable[[Array], LinearMap], x: Array, gradient: Array) -> Inverse:
     """For the Hessian at a point x that is a minimizer, but for the `gradient` left there."""
     eps, product, axes = epsilon(x), hessian_at(x), varying_axes(x)
-    hessian = lax.map(product, vary(jnp.eye(x.size, dtype=x.dtype), axes))
+    hessian = lax.map(product, unit_vectors(x))
     scale = _balancing(jnp.abs(hessian))
     values, vectors = jnp.linalg.eigh(scale[:, None] * hessian * scale[None])
     top = nonzero(largest(values))

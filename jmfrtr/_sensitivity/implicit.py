@@ -16,16 +16,21 @@ from jax.tree_util import Partial
 
 from jmfrtr._core.run import Outcome
 from jmfrtr._core.state import Point
-from jmfrtr._plumbing.hints import in_few_kernels
-from jmfrtr._plumbing.loops import varying_axes
-from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, masked, pseudo_random
+from jmfrtr._jaxprs import (
+    Traced,
+    guarded,
+    in_few_kernels,
+    is_zero,
+    keeping_zeros,
+    nan_unless,
+    trace,
+)
+from jmfrtr._plumbing.sharding import varying_axes
+from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, frozen, known, masked, pseudo_random
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.factorizers import SparseFactorizer
-from jmfrtr._problem.objective import Traced, frozen, known, trace
 from jmfrtr._problem.problem import Problem
-from jmfrtr._problem.singularities import guarded
-from jmfrtr._problem.slopes import is_zero, keeping_zeros, nan_unless
 from jmfrtr._problem.stiffness import equilibrating_scale
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
@@ -35,7 +40,7 @@ from jmfrtr._sparse.definite import regular_factors
 from jmfrtr._sparse.factors import Factors
 from jmfrtr._sparse.sparsity import solve as solve_factored
 
-MAX_DENSE_SIZE = 500
+MAX_DIAGONALIZED = 500  # variables
 
 # (x, θ) ↦ (value, aux), where θ holds only the arrays that are being differentiated.
 _Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
@@ -251,7 +256,7 @@ def _tangent(
         return x_dot + free(lax.custom_linear_solve(hessian, b, *solvers, symmetric=True))
 
     hessian, held_dot = hessian_at(x), with_bounds(box_dot)
-    if known(x.size) <= MAX_DENSE_SIZE:
+    if known(x.size) <= MAX_DIAGONALIZED:
         inverse = held_constant(lambda: invert(hessian_at, x, gradient))
         # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
         # before Jᵀ can square the condition number. Transposed, the two run in the other order.

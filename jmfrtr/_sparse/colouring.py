@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jmfrtr._sparse.reads import Dense
+from jmfrtr._jaxprs import Dense
 
 MAX_COLOURS = 600
 LONG_ROW = 100  # entries of a residual, beyond which it may be left to the products

@@ -8,7 +8,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmfrtr._plumbing.krylov import refined
+from jmfrtr._algebra.krylov import refined
 from jmfrtr._plumbing.vectors import LinearMap, epsilon
 from jmfrtr._sparse import sparsity as matrices
 from jmfrtr._sparse.factors import Factors

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jmfrtr._sparse.reads import Dense
+from jmfrtr._jaxprs import Dense
 
 SLACK = 1.5  # a node is a candidate up to this many times the least degree
 LEAST_SHARE = 0.3  # and so are at least this many of the nodes

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jmfrtr._jaxprs import Dense
 from jmfrtr._sparse.ordering import Tree, elimination_tree
-from jmfrtr._sparse.reads import Dense
 
 MAX_BYTES = 2**31  # for the factor and the schedule
 # Measured on one core, in ns: a product of two tiles of each size, and the overhead of a step.

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from jmfrtr._jaxprs import Dense
 from jmfrtr._plumbing.vectors import LinearMap, epsilon, norm, pseudo_random
 from jmfrtr._sparse import colouring, factors
-from jmfrtr._sparse.reads import Dense
 from jmfrtr._sparse.schedule import MAX_BYTES, Schedule, analyse, pairs_within
 
 HESSIAN, JACOBIAN, KKT = "Hessian", "Jacobian", "KKT matrix"

@@ -1,1 +1,1 @@
-"""Turn pytrees and Python functions into arrays and programs, and compile each program once."""
+"""From a pytree of variables to one vector, and the cache of compiled solves."""

@@ -13,17 +13,21 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jmfrtr._host.attempts import Attempts
-from jmfrtr._plumbing.hints import is_for_host
+from jmfrtr._jaxprs import (
+    Attempts,
+    CallbackTable,
+    Code,
+    Description,
+    Program,
+    contents,
+    detached,
+    is_for_host,
+    is_program,
+)
+from jmfrtr._plumbing.partition import Skeleton, is_eager, is_staging, partition
 from jmfrtr._plumbing.transfers import allowing_transfers
-from jmfrtr._tracing.captures import contents
-from jmfrtr._tracing.description import ANY_ORDER, Constant, Description, describe
-from jmfrtr._tracing.detaching import CallbackTable, detached
-from jmfrtr._tracing.partition import Skeleton, is_eager, is_ref, is_staging, partition
-from jmfrtr._tracing.program import Code, Program, is_program
 from jmfrtr._tracing.variables import is_same, replace_static
 
 MAX_PROGRAMS = 64
@@ -68,15 +72,9 @@ class _Solve:
     def run_detached(
         self, function: Callable[[list[Any]], Any], arrays: list[Any], callbacks: list[Any]
     ) -> Any:
-        def without_ties(arrays: list[Any]) -> Any:
-            jaxpr, output = jax.make_jaxpr(function, return_shape=True)(arrays)
-            jaxpr = detached(jaxpr, self.table)
-            results = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *arrays)
-            return jax.tree.unflatten(jax.tree.structure(output), results)
-
         self.table.callbacks = callbacks
         try:
-            output = self(without_ties, arrays)
+            output = self(functools.partial(detached, function, self.table), arrays)
             if callbacks:  # they are connected only until we return
                 jax.block_until_ready(output)
                 jax.effects_barrier()
@@ -135,13 +133,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     # The members of a `vmap` may differ by its index alone, and then no argument is a tracer.
     eager = is_eager(arrays) and not any(code.uses_named_axes for code in codes)
     staged = not eager and is_staging()
-    # A transformation may use a rule at any later time, when a trace of today says nothing of it.
-    descriptions = {
-        code: code.description
-        if eager or not code.description.has_rules
-        else describe(code.jaxpr, ANY_ORDER)
-        for code in codes
-    }
+    descriptions = {code: code.description if eager else code.lasting_description for code in codes}
     callbacks = [callback for each in descriptions.values() for callback in each.callbacks]
     is_complete = all(each.is_complete for each in descriptions.values())
     has_functions = callbacks or not is_complete or any(s.has_rules for s in descriptions.values())
@@ -151,9 +143,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
     # Callbacks can be exchanged only if all are known, and the call is over when it returns.
     exchanged = callbacks if eager and is_complete else []
-    literals = [
-        c for each in descriptions.values() for _, c in each.constants if c.reader is not None
-    ]
+    literals = [literal for each in descriptions.values() for literal in each.literals]
     scalars = [contents(literal.value) for literal in literals]
     key = (
         routine,
@@ -166,9 +156,9 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     )
     entry = _entry(key, scalars)
     changed = zip(literals, scalars, entry.scalars, strict=True)
-    level = max((_level(literal) for literal, new, old in changed if new != old), default=0)
+    level = max((literal.level for literal, new, old in changed if new != old), default=0)
 
-    arguments = _map_programs(lambda p: _opened(p, descriptions[p.code], level), arguments)
+    arguments = _map_programs(lambda p: p.with_constants(descriptions[p.code], level), arguments)
     # A solve that exchanges callbacks serves one call at a time, so it is taken out while it runs.
     solve = entry.solves.pop(level, None) if exchanged else entry.solves.get(level)
     solve = solve or _Solve(eager)
@@ -197,9 +187,7 @@ def _run(
 def structural_key(skeleton: Skeleton) -> Hashable:
     """Equal for programs that differ only in their arrays, and in floats that they hold."""
     descriptions = {leaf: leaf.description for leaf in skeleton.static if isinstance(leaf, Code)}
-    inner = (c for code, d in descriptions.items() for _, c in d.constants[len(code.places) :])
-    kept = (contents(c.value) for c in inner if c.reader is None or c.aval.shape or _level(c) == 2)
-    return _key(skeleton, descriptions), *kept
+    return _key(skeleton, descriptions), *(c for code in descriptions for c in code.fixed_constants)
 
 
 def _key(skeleton: Skeleton, descriptions: dict[Code, Description]) -> Hashable:
@@ -209,35 +197,3 @@ def _key(skeleton: Skeleton, descriptions: dict[Code, Description]) -> Hashable:
         return type(leaf), leaf
 
     return skeleton.structure, *map(of_leaf, skeleton.static)
-
-
-def _level(constant: Constant) -> int:
-    """How reluctantly a constant becomes an argument of the compiled solve.
-
-    Arrays always are. XLA makes good use of scalars, so they stay in the program until one changes.
-    Then all floats leave it, except exponents: like integers, they pick much faster code.
-    """
-    if constant.reader is None:
-        return 0
-    is_float = jnp.issubdtype(constant.aval.dtype, jnp.inexact)
-    return 1 if is_float and constant.reader != "pow" else 2
-
-
-def _opened(program: Program, found: Description, level: int) -> Program:
-    """The program with all its constants up to a level among its arrays."""
-    code = program.code
-    more = [
-        (jaxpr, constant)
-        for jaxpr, constant in found.constants[len(code.places) :]
-        if _level(constant) <= level
-    ]
-    places = code.places + [(jaxpr, c.position, c.aval) for jaxpr, c in more]
-    constants = program.constants + [_as_array(constant) for _, constant in more]
-    return Program(dataclasses.replace(code, places=places), program.data, constants)
-
-
-def _as_array(constant: Constant) -> Any:
-    value = constant.value
-    if isinstance(value, int):  # which would be taken for a setting
-        return np.asarray(value, constant.aval.dtype)
-    return value[...] if is_ref(value) else value

@@ -5,14 +5,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmfrtr._plumbing.partition import is_traced
+from jmfrtr._plumbing.roles import are_settings
+from jmfrtr._plumbing.sharding import abstract
 from jmfrtr._plumbing.vectors import LinearMap
-from jmfrtr._tracing.partition import is_traced
-from jmfrtr._tracing.roles import are_settings
 
 
 def _is_none(leaf: Any) -> bool:
@@ -170,16 +172,32 @@ def _joined(parts: list[Array]) -> Array:
     return jnp.concatenate([part for part in parts if part.size] or parts[:1])
 
 
+def types_of(numbers: Any) -> Any:
+    """Those of `as_floats(numbers)`, which a function of these variables is called with."""
+
+    def floating(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        dtype = kind.dtype if jnp.issubdtype(kind.dtype, jnp.inexact) else jnp.result_type(float)
+        return abstract(kind.update(dtype=dtype, weak_type=False))
+
+    return jax.tree.map(floating, numbers)
+
+
+@dataclasses.dataclass(init=False, unsafe_hash=True)
 class Layout:
     """Where each leaf lies in the vector. A complex leaf takes two stretches, real and imaginary.
 
     The vector has the widest precision among the leaves, and at least float32.
     """
 
-    def __init__(self, numbers: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(jax.eval_shape(as_floats, numbers))
-        self.shapes = [leaf.shape for leaf in leaves]
-        self.dtypes = [leaf.dtype for leaf in leaves]
+    structure: chex.PyTreeDef
+    shapes: tuple[chex.Shape, ...]
+    dtypes: tuple[chex.ArrayDType, ...]
+
+    def __init__(self, numbers: chex.ArrayTree) -> None:
+        leaves, self.structure = jax.tree.flatten(types_of(numbers))
+        self.shapes = tuple(leaf.shape for leaf in leaves)
+        self.dtypes = tuple(leaf.dtype for leaf in leaves)
         self.is_complex = [jnp.issubdtype(dtype, jnp.complexfloating) for dtype in self.dtypes]
         self.sizes = [
             math.prod(shape) * (2 if is_complex else 1)
@@ -189,7 +207,7 @@ class Layout:
         self._formats = [jnp.finfo(dtype) for dtype in self.dtypes]
         self.dtype = widest_dtype(leaves)
 
-    def flatten(self, tree: Any) -> Array:
+    def flatten(self, tree: chex.ArrayTree) -> Array:
         parts = []
         for leaf, is_complex in zip(jax.tree.leaves(tree), self.is_complex, strict=True):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [jnp.asarray(leaf)]

@@ -17,8 +17,8 @@ INF = np.inf
     ("name", "dtype"),
     [
         ("equilibrium", np.float64),
-        ("transport", np.float32),
-        ("truss", np.float32),
+        pytest.param("transport", np.float32, marks=pytest.mark.slow),
+        pytest.param("truss", np.float32, marks=pytest.mark.slow),
         pytest.param("budget", np.float32, marks=pytest.mark.slow),
         pytest.param("enclosing", np.float64, marks=pytest.mark.slow),
         pytest.param("portfolio", np.float64, marks=pytest.mark.slow),

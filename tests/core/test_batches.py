@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jmfrtr
-from jmfrtr._core import batches
+from jmfrtr._entry import batches
 from tests.objectives import exp_minus_linear, rosenbrock
 
 TARGETS = np.random.default_rng(0).uniform(0.1, 9, (7, 3))

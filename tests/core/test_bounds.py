@@ -14,6 +14,7 @@ def chain(x):
     return (x[0] - 3) ** 2 + (x[1] - x[0]) ** 2
 
 
+@pytest.mark.slow
 def test_solution_and_derivative_by_the_bound():
     def solve(upper):
         result = jmfrtr.minimize(chain, jnp.array([0.5, 4]), bounds=(0, upper))

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmfrtr
-from jmfrtr._core import tridiagonal
+from jmfrtr._core.step import tridiagonal
 
 
 def test_the_shifted_solve_matches_a_dense_one():

@@ -18,15 +18,15 @@ both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     ("name", "start", "minimizer"),
     [
-        ("barrier", [0.5, 0.5], [0.01, 0.01]),  # A1
+        ("barrier", [0.5, 0.5], [0.01, 0.01]),
         ("barrier", [1e-12, 40], [0.01, 0.01]),
-        ("infinite hessian", [0, 0], [4, 4]),  # A3
-        ("saddle", [0, 0], [3, 1]),  # A6
+        ("infinite hessian", [0, 0], [4, 4]),
+        ("saddle", [0, 0], [3, 1]),
         ("weak saddle", [0, 0], [0, 1]),
         ("quartic", [7, -1], [2, 2]),
         ("quartic at zero", [1, -3], [0, 0]),
         ("sextic", [6, 0], [5, 5]),
-        ("exp", [50, 50], [np.log(2)] * 2),  # B2
+        ("exp", [50, 50], [np.log(2)] * 2),
         ("mixed sizes", [0, 0], [1e-6, 1e6]),
         ("far valley", [998.8, 1001], [1001, 1001]),
         ("rosenbrock", START, [1, 1]),
@@ -50,7 +50,7 @@ def test_bad_start(name, start):
 @pytest.mark.parametrize(
     ("name", "start"),
     [
-        ("cubic", [1, 1]),  # A4
+        ("cubic", [1, 1]),
         ("cubic", [1, -1]),
         ("inflection", [1, 1]),
         ("inflection", [0, 0]),
@@ -68,6 +68,8 @@ def test_unbounded(name, start, dtype):
 
 @both_precisions
 @pytest.mark.parametrize("name", ["pole", "endless valley"])
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_compiled")
 def test_an_endless_fall_that_rounding_hides_is_no_success(name, dtype):
     for start in np.random.default_rng(0).uniform(0.1, 40, (10, 2)):
         assert not solve(name, start, dtype=dtype).success
@@ -131,8 +133,10 @@ def test_stalls_soon(name, dtype):
     np.testing.assert_allclose(result.x, 1, rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_compiled")
 def test_rejections_in_a_narrow_valley_do_not_pass_for_noise():
-    # The condition number is above 1/ε, so the gradient is always small beside the Hessian.
+    # The condition number is above 1/ε, so the gradient is always small relative to the Hessian.
     result = solve("narrow valley", START, dtype=np.float32)
     assert result.success
     np.testing.assert_allclose(result.x, 1, rtol=1e-2)
@@ -166,7 +170,7 @@ def test_best_point():
     np.testing.assert_allclose(results[2].jac, jax.grad(rosenbrock)(results[2].x))
 
 
-def test_jax_defaults_b7_and_debug_nans():
+def test_jax_defaults_and_debug_nans():
     with jax.enable_x64(False), jax.debug_nans(True):
         result = jmfrtr.minimize(rosenbrock, START)
         assert result.success

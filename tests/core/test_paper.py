@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jmfrtr
-from jmfrtr._core import filter as _filter
-from jmfrtr._core.trial import ratio_of
+from jmfrtr._core.iteration import filter as _filter
+from jmfrtr._core.iteration.trial import ratio_of
 from tests.objectives import rosenbrock
 from tests.reference import ListFilter, algorithm
 

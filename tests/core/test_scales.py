@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jmfrtr
-from benchmarks import curves
 from jmfrtr import Status
 from tests.catalogue import IN_A_PLANE, one_large_variable, solve
 
@@ -55,6 +54,8 @@ def test_a_line_through_many_time_stamps():
 
 
 @pytest.mark.parametrize(("dtype", "factor"), [(np.float64, 1e20), (np.float32, 1e9)])
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_compiled")
 def test_a_rate_in_tiny_units(dtype, factor):
     result = solve("rate in tiny units", [0, 0], dtype=dtype)
     assert result.success
@@ -84,6 +85,8 @@ def test_nor_does_it_among_many(n):
 
 
 @both_precisions
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_compiled")
 def test_a_width_that_collapses_is_no_success(dtype):
     assert not solve("equal samples", [1, 1], dtype=dtype, bounds=([-np.inf, 0], np.inf)).success
 
@@ -177,6 +180,8 @@ def test_singular_minimizers_stay_successes(dtype):
     ],
 )
 def test_a_sample_of_the_sweep_of_fits(name, solver):
+    from benchmarks import curves
+
     ours = curves.measure(name, solver, seed=7)
     assert ours["false_successes"] == 0
     if solver.startswith("least_squares"):
@@ -198,4 +203,6 @@ def test_noise_along_a_plane_of_minimizers_is_no_tail():
 @pytest.mark.parametrize("name", ["power law", "Gaussian"])
 def test_a_parameter_that_has_lost_its_effect_is_no_success(name):
     """From some starts an exponent falls until the model vanishes, or a width grows without end."""
+    from benchmarks import curves
+
     assert curves.measure(name, "least_squares, float32")["false_successes"] == 0

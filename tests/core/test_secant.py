@@ -8,7 +8,7 @@ import scipy.optimize
 from flax import serialization
 
 import jmfrtr
-from jmfrtr._core.secant_memory import Dense, Pair, empty_memory
+from jmfrtr._core.secant.memory import Dense, Pair, empty_memory
 from tests import catalogue
 from tests.objectives import rosenbrock, with_spectrum
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-import statsmodels.api as sm
 
 import jmfrtr
 from tests.objectives import START, reverse_only_exp, rosenbrock
@@ -102,6 +101,8 @@ def test_preconditioner_with_bounds():
 
 
 def test_standard_errors_match_statsmodels():
+    import statsmodels.api as sm
+
     data = sm.datasets.spector.load()
     design, grade = sm.add_constant(data.exog.to_numpy(), prepend=False), data.endog.to_numpy()
     want = sm.Logit(grade, design).fit(disp=False)

@@ -179,6 +179,7 @@ def test_counts_are_the_evaluations_made(hessian):
 
 
 @pytest.mark.usefixtures("always_compiled")  # the counts depend on rounding
+@pytest.mark.slow
 def test_a_batch_member_touches_no_other():
     targets = jnp.array([2, np.nan, -1, 5])
     batch = jax.vmap(lambda t: jmfrtr.minimize(exp_minus_linear, 0.0, t))(targets)

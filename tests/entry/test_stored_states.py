@@ -13,7 +13,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import orbax.checkpoint
 import pytest
 from flax import serialization
 
@@ -36,11 +35,16 @@ def start():
     return {"solver": SOLVER.init(X0), "params": X0, "optimizer": OPTIMIZER.init(X0)}
 
 
+@jax.jit
+def step(run):
+    updates, state = OPTIMIZER.update(None, run["optimizer"], run["params"])
+    params = jax.tree.map(jnp.add, run["params"], updates)
+    return {"solver": SOLVER.step(run["solver"])[0], "params": params, "optimizer": state}
+
+
 def advance(run, steps):
     for _ in range(steps):
-        updates, state = OPTIMIZER.update(None, run["optimizer"], run["params"])
-        params = jax.tree.map(np.add, run["params"], updates)
-        run = {"solver": SOLVER.step(run["solver"])[0], "params": params, "optimizer": state}
+        run = step(jax.device_get(run))
     return run
 
 
@@ -77,7 +81,19 @@ def test_pickles_of_the_first_release_load_whole():
     assert SOLVER.result(advance(saved["run"], 150)["solver"]).success
 
 
+def test_pickles_of_release_0_4_load_whole():
+    saved = pickle.loads((STORED / "format5.pickle").read_bytes())
+    assert saved["method"] == jmfrtr.TUNED.replace(weight=0.25)
+    assert "CONVERGED" in str(saved["result"]) and "slope" in str(saved["fit"])
+    np.testing.assert_allclose(saved["result"].multipliers[0], 0.5)
+    np.testing.assert_allclose(saved["fit"].params, [2, 1])
+    assert saved["sparsity"].pattern().sum() == 3 * 40 - 2
+    assert SOLVER.result(advance(saved["run"], 150)["solver"]).success
+
+
 def test_orbax_saves_a_run_whose_filter_is_off(tmp_path):
+    import orbax.checkpoint
+
     solver, tx = jmfrtr.Solver(f, method=jmfrtr.BTR), jmfrtr.optimizer(f, method=jmfrtr.BTR)
     blank = {"solver": solver.init(X0), "optimizer": tx.init(X0)}
     run = blank | {"solver": solver.step(blank["solver"])[0]}
@@ -90,6 +106,8 @@ def test_orbax_saves_a_run_whose_filter_is_off(tmp_path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("always_compiled")
 def test_init_step_and_a_restored_state_share_one_program(tmp_path):
+    import orbax.checkpoint
+
     solver = jmfrtr.Solver(f, history=7)  # which no other test has compiled
     state = solver.init(X0)
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:

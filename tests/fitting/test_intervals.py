@@ -1,6 +1,5 @@
 """Profile intervals against MINOS, and standard errors within bounds."""
 
-import iminuit
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,8 @@ def gamma(p, sample):
 
 
 def minos(sample, sigmas):
+    import iminuit
+
     value = jax.jit(gamma)
     minuit = iminuit.Minuit(lambda p: float(value(p, sample)), np.array([2.0, 3.0]))
     minuit.errordef, minuit.tol, minuit.strategy = 0.5 * sigmas**2, 1e-4, 2

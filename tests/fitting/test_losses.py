@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-import statsmodels.api as sm
 
 import jmfrtr
 from jmfrtr._fitting import losses
@@ -70,6 +69,8 @@ def test_deviance_residuals_give_the_likelihood_and_its_derivatives():
 
 @pytest.mark.slow
 def test_poisson_counts_with_empty_bins_match_statsmodels():
+    import statsmodels.api as sm
+
     counts = np.random.default_rng(1).poisson(8 * np.exp(-1.3 * T))
     assert np.sum(counts == 0) > 10
     want = sm.GLM(counts, sm.add_constant(T), sm.families.Poisson()).fit(tol=1e-14)

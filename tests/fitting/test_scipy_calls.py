@@ -117,6 +117,7 @@ def hinge(t, height, delay):
     [{}, {"bounds": (0, 9), "nan_policy": "omit", "sigma": 0.1}],
     ids=["plain", "options"],
 )
+@pytest.mark.slow
 def test_a_fit_traces_within_shard_map_for_any_size_and_without_leaks(options):
     def errors(t, y):
         return jmfrtr.curve_fit(hinge, t, y, **options).errors

@@ -10,9 +10,16 @@ import pytest
 pytestmark = pytest.mark.slow  # other processes
 
 
-def test_four_devices():
+# Within `shard_map` we mark kernels, which differs between releases.
+MANUAL = "shard_map or test_multistart_exchanges"
+
+
+@pytest.mark.parametrize(
+    "chosen", [pytest.param(MANUAL, marks=pytest.mark.versions), f"not ({MANUAL})"]
+)
+def test_four_devices(chosen):
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/devices/four_devices.py"],
+        [sys.executable, "-m", "pytest", "-q", "-k", chosen, "tests/devices/four_devices.py"],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
         capture_output=True,
         text=True,

@@ -1,4 +1,3 @@
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,8 @@ def test_every_mode_takes_the_same_steps(mode):
 
 
 def decay_misfit(k):
+    import diffrax
+
     term = diffrax.ODETerm(lambda t, y, k: -k * y)
     return (diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.05, 2.0, k).ys[-1] - 0.5) ** 2
 
@@ -26,15 +27,15 @@ def decay_misfit(k):
 @pytest.mark.parametrize(
     ("f", "x0", "minimizer", "mode"),
     [
-        (lambda x: reverse_only_exp(x) - 3 * x, 0.0, np.log(3), "reverse-over-reverse"),  # D1
-        (decay_misfit, 1.0, np.log(4), "differences"),  # D2
-        (lambda x: (cube_in_a_loop(x) - 8) ** 2, 1.5, 2, "forward-over-forward"),  # D3
+        (lambda x: reverse_only_exp(x) - 3 * x, 0.0, np.log(3), "reverse-over-reverse"),
+        (decay_misfit, 1.0, np.log(4), "differences"),
+        (lambda x: (cube_in_a_loop(x) - 8) ** 2, 1.5, 2, "forward-over-forward"),
         (
             on_host(lambda x: np.cosh(np.array(x) - 2), lambda x: np.sinh(np.array(x) - 2)),
             0.0,
             2,
             "differences",
-        ),  # D4
+        ),
     ],
 )
 @pytest.mark.usefixtures("lenient_promotion")

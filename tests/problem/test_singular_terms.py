@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.special import xlogy
 
 import jmfrtr
-from jmfrtr._problem.singularities import guarded
-from jmfrtr._problem.slopes import dropping, exact
+from jmfrtr._jaxprs.guards.singularities import guarded
+from jmfrtr._jaxprs.guards.slopes import dropping, exact
 from tests import catalogue
 
 T = np.linspace(-2, 3, 21)
@@ -96,6 +96,8 @@ def many_logs(q, t):
 
 @pytest.mark.parametrize("in_a_loop", [False, True])
 @pytest.mark.parametrize("model", [hill, guarded_log])
+@pytest.mark.slow
+@pytest.mark.versions
 def test_one_branch_does_not_spoil_the_curvature_of_another(model, in_a_loop):
     """JAX hands the branches the same operands, which are divisors in one and not in the other."""
     doses, x = np.append(0, np.logspace(-1, 2, 12)), np.array([9.0, 1, 2])

@@ -9,7 +9,6 @@ import threading
 import time
 
 import jax
-import lmfit
 import numpy as np
 import pytest
 import scipy.sparse
@@ -293,6 +292,8 @@ def test_basinhopping_finds_the_lowest_well():
 
 
 def test_lmfit_agrees_with_its_own_method():
+    import lmfit
+
     t = np.linspace(0, 4, 50)
     y = 3 * np.exp(-1.3 * t) + np.random.default_rng(0).normal(0, 0.05, 50)
     params = lmfit.create_params(height=1, rate={"value": 1, "min": 0})

@@ -42,6 +42,7 @@ def test_second_order(outer, inner):
     np.testing.assert_allclose(jax.jit(outer(inner(solve)))(8.0), [-1 / 144, -1 / 12])
 
 
+@pytest.mark.slow
 def test_singular_hessian():
     def solve(t):
         return jmfrtr.minimize(lambda x: (x[0] - x[1] - t[0]) ** 2, jnp.zeros(2)).x, None
@@ -50,6 +51,7 @@ def test_singular_hessian():
         np.testing.assert_allclose(derivative[0] - derivative[1], 1)
 
 
+@pytest.mark.slow
 def test_an_infinite_derivative_is_nan():
     def solve(t):
         return jmfrtr.minimize(lambda x: x**4 - t[0] * x, 0.0).x[None], None
@@ -58,7 +60,7 @@ def test_an_infinite_derivative_is_nan():
 
 
 @pytest.mark.slow
-def test_aux_f4_eagerly_and_under_debug_nans():
+def test_aux_eagerly_and_under_debug_nans():
     def f(x, t):
         return (x - 2 * t) ** 2, {"c": t * x**2, "n": 7}
 

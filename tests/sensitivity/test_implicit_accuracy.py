@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 import jmfrtr
-from jmfrtr._sensitivity.implicit import MAX_DENSE_SIZE
+from jmfrtr._sensitivity.implicit import MAX_DIAGONALIZED
 
 pytestmark = pytest.mark.slow  # sweeps
 
 K = np.arange(21.0)
 
-both_solvers = pytest.mark.parametrize("padding", [0, MAX_DENSE_SIZE], ids=["dense", "matrix-free"])
+both_solvers = pytest.mark.parametrize(
+    "padding", [0, MAX_DIAGONALIZED], ids=["dense", "matrix-free"]
+)
 
 
 def minimizer(f, x0, padding, sparsity=None, **options):
@@ -99,7 +101,7 @@ def test_the_slope_of_a_line_far_from_the_origin(t, tolerance, padding):
 @pytest.mark.slow
 def test_factors_that_are_too_rough_give_no_wrong_derivative():
     def fit(y):
-        return minimizer(lambda p: p[0] + p[1] * t - y, jnp.zeros(2), MAX_DENSE_SIZE, "auto")[1]
+        return minimizer(lambda p: p[0] + p[1] * t - y, jnp.zeros(2), MAX_DIAGONALIZED, "auto")[1]
 
     t = 1.7e9 + 10 * K
     want = (t - t.mean()) / np.sum((t - t.mean()) ** 2)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from jmfrtr._jaxprs.patterns.reads import Dense
 from jmfrtr._sparse import schedule
 from jmfrtr._sparse import sparsity as matrices
 from jmfrtr._sparse.definite import inverse_diagonal
-from jmfrtr._sparse.reads import Dense
 
 
 def grid(*sides):
@@ -32,10 +32,15 @@ PATTERNS = {
 }
 
 
+@jax.jit
+def entries_of(found, matrix):
+    return matrices.entries_of(found, lambda v: matrix @ v, np.ones(len(matrix)))
+
+
 def analysed(matrix, variables):
     blank = matrices.Sparsity(None, matrices.KKT, matrix.shape, variables)
     found = matrices.analysed(sparse.csr_array(matrix != 0), blank)
-    return found, matrices.entries_of(found, lambda v: matrix @ v, np.ones(len(matrix)))
+    return found, entries_of(found, matrix)
 
 
 def symmetric(pattern, signs):
@@ -61,6 +66,7 @@ def test_a_quasi_definite_solve_and_its_inertia(name, size, monkeypatch):
     assert np.sum(pivots < 0) == 40
 
 
+@pytest.mark.slow
 def test_the_diagonal_of_the_inverse_on_the_free_variables():
     matrix, free = symmetric(PATTERNS["cube"], 1), np.arange(150) % 7 > 0
     found = jax.jit(inverse_diagonal)(*analysed(matrix, 150), free)

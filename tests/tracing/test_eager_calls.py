@@ -100,6 +100,7 @@ def test_the_other_functions_are_seen_as_they_are():
         assert result.status == status
 
 
+@pytest.mark.versions
 def test_floats_and_arrays_within_loops_compile_twice_at_most():
     def scaled(x, a, y):
         inner = jax.jit(lambda z: a * z * y)
@@ -180,6 +181,7 @@ def host(function):
         (with_host_pullback, 1),
     ],
 )
+@pytest.mark.versions
 def test_programs_that_differ_only_in_python_functions(make, compiles, wrap):
     first, second = Model([3, 0]), Model([5, 0])
     references = [weakref.ref(first), weakref.ref(first.data.rows[0])]
@@ -189,6 +191,7 @@ def test_programs_that_differ_only_in_python_functions(make, compiles, wrap):
         assert curvature(wrap(make(Model([3, 0])))) == pytest.approx(3)
     assert len(names) == compiles
     del first
+    gc.collect()  # which empties JAX's weak caches
     gc.collect()
     assert [reference() for reference in references] == [None, None]
 
@@ -258,6 +261,7 @@ def test_a_rule_for_vmap_is_not_known_by_one_batch():
     ids=["jax", "jitted", "nested"],
 )
 @pytest.mark.usefixtures("lenient_promotion")
+@pytest.mark.versions
 def test_the_rules_of_libraries_compile_once(f):
     curvature(f)
     with compilations() as names:
@@ -278,6 +282,7 @@ def closing_over_its_data(kind):
 
 
 @pytest.mark.parametrize("kind", ["argument", "computed", "symbolic", "in a loop"])
+@pytest.mark.versions
 def test_a_rule_may_close_over_the_data_of_f(kind):
     for weight in (2.0, np.array(4.0)):
         assert closing_over_its_data(kind)(weight) == pytest.approx(1 / weight)
@@ -369,6 +374,7 @@ def test_the_cache_is_bounded(monkeypatch):
 
 
 @pytest.mark.parametrize("finish", [lambda value: value, jax.nn.relu])
+@pytest.mark.versions
 def test_no_tracer_leaks(finish):
     def solve(y):
         model = Model([0, 0])

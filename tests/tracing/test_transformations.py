@@ -123,6 +123,7 @@ def exported(function, *types):
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", ENTRY_POINTS.values(), ids=ENTRY_POINTS)
 class TestEveryEntryPoint:
+    @pytest.mark.versions
     def test_in_a_batch_on_each_device(self, solve):
         assert jax.eval_shape(per_device(jax.vmap(solve)), floats(3, 4)).shape == (3, 2)
 
@@ -130,6 +131,7 @@ class TestEveryEntryPoint:
         members, rows = jax.export.symbolic_shape("members, rows", constraints=["rows >= 3"])
         assert exported(jax.vmap(solve), floats(members, rows)).shape == (members, 2)
 
+    @pytest.mark.versions
     def test_under_the_leak_check(self, solve):
         with checking_leaks():
             assert jax.eval_shape(solve, floats(4)).shape == (2,)
@@ -137,6 +139,7 @@ class TestEveryEntryPoint:
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", DIFFERENTIABLE.values(), ids=DIFFERENTIABLE)
+@pytest.mark.versions
 def test_a_gradient_through_devices_and_a_checkpoint(solve):
     total = jax.grad(lambda t: jnp.sum(per_device(jax.checkpoint(solve))(t)))
     assert jax.eval_shape(total, floats(4)).shape == (4,)

@@ -15,21 +15,21 @@ from jmfrtr._constrained.augmented.penalty import lagrangian_term
 from jmfrtr._constrained.augmented.review import FIRST_STRENGTH, review
 from jmfrtr._constrained.augmented.rounds import new_round, penalty_of, take_pass
 from jmfrtr._constrained.augmented.scales import infeasibility, unmeasured
-from jmfrtr._constrained.augmented.state import Stage, State
+from jmfrtr._constrained.augmented.state import AugmentedState, Stage
 from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.solution import Candidate, Outcome, outcome
 from jmfrtr._constrained.task import Task
-from jmfrtr._core.iteration import trial_point
+from jmfrtr._core.iteration.algorithm import trial_point
 from jmfrtr._core.watching import empty_history, publish
-from jmfrtr._plumbing.loops import either, vary, while_loop
+from jmfrtr._loops import either, while_loop
 from jmfrtr._plumbing.vectors import largest, norm, select, typical_size
 from jmfrtr._result import RUNNING, ConstrainedInfo, Status, blank_info
 
 
-def solve(task: Task, x0: Array, show: Callable[[State], None] | None = None) -> Outcome:
+def solve(task: Task, x0: Array, show: Callable[[AugmentedState], None] | None = None) -> Outcome:
     """A whole run. `show` is called after each pass."""
 
-    def one_pass(state: State) -> State:
+    def one_pass(state: AugmentedState) -> AugmentedState:
         state = advance(task, state)
         if show is not None:
             show(state)
@@ -44,7 +44,7 @@ def solve(task: Task, x0: Array, show: Callable[[State], None] | None = None) ->
     return outcome(point, end.status, end.nit, end.nfev, end.nhev, end.history)
 
 
-def first_state(task: Task, x0: Array) -> State:
+def first_state(task: Task, x0: Array) -> AugmentedState:
     problem, zeros, none = task.problem, jnp.zeros_like(task.limits.lower), jnp.int32(0)
     scales = unmeasured(x0, zeros)
     inner = new_round(task, x0, scales)
@@ -52,7 +52,7 @@ def first_state(task: Task, x0: Array) -> State:
     fun, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.output)
     at = Iterate(x, fun, jnp.zeros_like(x), aux, zeros, zeros, jnp.zeros_like(x))
     info = ConstrainedInfo(*blank_info(fun, zero), violation=zero)
-    state = State(
+    return AugmentedState(
         stage=jnp.int32(Stage.FIRST),
         inner=inner,
         multipliers=zeros,
@@ -74,22 +74,21 @@ def first_state(task: Task, x0: Array) -> State:
         info=info,
         history=empty_history(problem, info),
     )
-    return vary(state, problem.axes)
 
 
-def advance(task: Task, old: State) -> State:
+def advance(task: Task, old: AugmentedState) -> AugmentedState:
     """One pass. A finished state enters no inner loop, but is not returned unchanged."""
     problem, in_round = task.problem, old.is_in(Stage.ROUND, Stage.RESTORE)
     x = trial_point(problem, old.inner)
     penalty = select(in_round, penalty_of(task, old), lagrangian_term(old.multipliers))
     local = evaluate(task, x, penalty, ~old.is_in(Stage.RESTORE), typical_size(old.widest))
 
-    def step() -> tuple[State, Array]:
+    def step() -> tuple[AugmentedState, Array]:
         state = take_pass(task, old, local, old.is_running & in_round)
-        return vary((state, state.current.x), problem.axes)
+        return state, state.current.x
 
-    def look() -> tuple[State, Array]:
-        return vary(review(task, old, local, old.is_running & ~in_round), problem.axes)
+    def look() -> tuple[AugmentedState, Array]:
+        return review(task, old, local, old.is_running & ~in_round)
 
     state, target = either(in_round, step, look, (old, x))
     fresh = new_round(task, target, state.scales)
@@ -126,13 +125,13 @@ def advance(task: Task, old: State) -> State:
     return state._replace(status=jnp.where(is_spent, int(Status.MAXITER), state.status))
 
 
-def _is_better(task: Task, state: State, at: Iterate) -> Array:
+def _is_better(task: Task, state: AugmentedState, at: Iterate) -> Array:
     """Whether it beats the best point: by its violation, or if both are feasible, by its value."""
     new, old = (infeasibility(task, state.scales, point) for point in (at, state.best))
     return jnp.isfinite(at.fun) & ((new < old) | ((new == old) & (at.fun < state.best.fun)))
 
 
-def _info(task: Task, old: State, new: State, in_round: Array) -> ConstrainedInfo:
+def _info(task: Task, old: AugmentedState, new: AugmentedState, in_round: Array) -> ConstrainedInfo:
     """A look has no radius and no ratio. It reports its step's length, and 1 if it was kept."""
     assert new.inner.info is not None
     at, kept = new.current, jnp.all(new.current.x == old.inner.point.x)

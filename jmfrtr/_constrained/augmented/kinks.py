@@ -5,14 +5,14 @@ from jax import Array
 
 from jmfrtr._constrained.augmented.local import Local
 from jmfrtr._constrained.augmented.penalty import Penalty
-from jmfrtr._core.state import State
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._core.state import RunState
+from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import dot, nonzero, select
 
 MAX_NEWTON_STEPS = 20
 
 
-def stop_at_kinks(inner: State, local: Local, penalty: Penalty, where: Array) -> State:
+def stop_at_kinks(inner: RunState, local: Local, penalty: Penalty, where: Array) -> RunState:
     """Minimize along the step, with c + t·Js in the penalty of the constraints that are now idle.
 
     The slope of that model is convex and piecewise linear in t, so Newton's method ends soon.

@@ -16,10 +16,10 @@ from jmfrtr._constrained.augmented.scales import (
     is_within_noise,
     measure,
 )
-from jmfrtr._constrained.augmented.state import Ending, Stage, State
+from jmfrtr._constrained.augmented.state import AugmentedState, Ending, Stage
 from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
-from jmfrtr._core.runaway import is_out_of_range
+from jmfrtr._core.iteration.runaway import is_out_of_range
 from jmfrtr._plumbing.vectors import epsilon, largest, norm, pseudo_random, select
 from jmfrtr._result import RUNNING, Status
 
@@ -33,7 +33,9 @@ NEWTON_FALL = 0.7  # enough for the linear convergence to a degenerate solution
 MAX_MISSES = 2  # the error may rise while the active set changes
 
 
-def review(task: Task, state: State, local: Local, where: Array) -> tuple[State, Array]:
+def review(
+    task: Task, state: AugmentedState, local: Local, where: Array
+) -> tuple[AugmentedState, Array]:
     """The new state, and where to evaluate next. `local` is of the Lagrangian."""
     at, after_newton = local.iterate, state.is_in(Stage.NEWTON)
     strayed = state.has_ended(Ending.STRAYED) | state.has_ended(Ending.LOST)
@@ -72,7 +74,7 @@ def review(task: Task, state: State, local: Local, where: Array) -> tuple[State,
     return state, jnp.where(step.is_promising, step.x, start)
 
 
-def _gains(state: State, at: Iterate) -> Array:
+def _gains(state: AugmentedState, at: Iterate) -> Array:
     fall = (state.best.fun - at.fun).astype(at.x.dtype)
     return fall > epsilon(at.x) ** 0.25 * state.scales.objective
 
@@ -81,7 +83,7 @@ def _is_finite(at: Iterate, residuals: Residuals) -> Array:
     return jnp.isfinite(residuals.error) & jnp.isfinite(at.fun) & jnp.all(jnp.isfinite(at.values))
 
 
-def _is_kkt_point(task: Task, state: State, at: Iterate, residuals: Residuals) -> Array:
+def _is_kkt_point(task: Task, state: AugmentedState, at: Iterate, residuals: Residuals) -> Array:
     """Without `gtol`, the bounded solver's own test is the strict one."""
     is_feasible = is_met(task, state.scales, residuals.primal * state.scales.constraints)
     if task.problem.gtol is None:
@@ -90,8 +92,8 @@ def _is_kkt_point(task: Task, state: State, at: Iterate, residuals: Residuals) -
 
 
 def _adapt_penalty(
-    task: Task, state: State, at: Iterate, residuals: Residuals, strayed: Array
-) -> State:
+    task: Task, state: AugmentedState, at: Iterate, residuals: Residuals, strayed: Array
+) -> AugmentedState:
     """Raise it while the constraints are met too slowly. Lower it where it hinders the solver."""
     sizes, is_cut = state.scales.constraints, state.has_ended(Ending.CUT)
     now, before = largest(residuals.primal), largest(state.shortfall / sizes)
@@ -117,7 +119,9 @@ def _most_strength(at: Iterate) -> float:
     return epsilon(at.x) ** -0.75
 
 
-def _status(task: Task, state: State, at: Iterate, residuals: Residuals, strayed: Array) -> Array:
+def _status(
+    task: Task, state: AugmentedState, at: Iterate, residuals: Residuals, strayed: Array
+) -> Array:
     reviews, converged = state.is_in(Stage.REVIEW) & ~strayed, state.has_ended(Ending.CONVERGED)
     is_near = is_within_noise(task, state.scales, at)
     cannot_restore = state.is_in(Stage.RESTORED) & _failed_to_restore(state) & ~is_near
@@ -137,11 +141,11 @@ def _status(task: Task, state: State, at: Iterate, residuals: Residuals, strayed
     return status
 
 
-def _failed_to_restore(state: State) -> Array:
+def _failed_to_restore(state: AugmentedState) -> Array:
     return ~(state.has_ended(Ending.ENOUGH) | state.has_ended(Ending.CUT))
 
 
-def _next_round(task: Task, state: State) -> State:
+def _next_round(task: Task, state: AugmentedState) -> AugmentedState:
     """If the violation will not fall, go back to a feasible point, or else minimize it alone."""
     restored = state.is_in(Stage.RESTORED)
     is_stuck = jnp.where(restored, ~state.has_ended(Ending.ENOUGH), state.stalls >= MAX_STALLS)

@@ -16,15 +16,15 @@ from jmfrtr._constrained.augmented.scales import (
     is_nearly_feasible,
     is_within_noise,
 )
-from jmfrtr._constrained.augmented.state import Ending, Stage, State
+from jmfrtr._constrained.augmented.state import AugmentedState, Ending, Stage
 from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
 from jmfrtr._core import state as bounded
-from jmfrtr._core.check import check
-from jmfrtr._core.iteration import iterate
+from jmfrtr._core.check.verdict import check
+from jmfrtr._core.iteration.algorithm import iterate
 from jmfrtr._core.run import first_state
 from jmfrtr._core.state import last_that_holds
-from jmfrtr._plumbing.loops import either, vary
+from jmfrtr._loops import either
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, norm, select, typical_size
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
@@ -52,7 +52,7 @@ def inner_problem(task: Task) -> Problem:
     )
 
 
-def new_round(task: Task, x: Array, scales: Scales) -> bounded.State:
+def new_round(task: Task, x: Array, scales: Scales) -> bounded.RunState:
     inner = first_state(inner_problem(task), x, watched=True)
     if inner.units is None or task.problem.radius is not None:
         return inner
@@ -62,17 +62,17 @@ def new_round(task: Task, x: Array, scales: Scales) -> bounded.State:
     )
 
 
-def penalty_of(task: Task, state: State) -> Penalty:
+def penalty_of(task: Task, state: AugmentedState) -> Penalty:
     sizes = state.scales.constraints
     return Penalty(state.multipliers, (_height(state) / sizes) / sizes, task.limits)
 
 
-def _height(state: State) -> Array:
+def _height(state: AugmentedState) -> Array:
     """Twice the penalty of a violation of one unit."""
     return state.strength * state.scales.objective
 
 
-def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
+def take_pass(task: Task, state: AugmentedState, local: Local, where: Array) -> AugmentedState:
     """One pass of the bounded solver. If that ends the round, a look at its end is next."""
     at, penalty, restores = local.iterate, penalty_of(task, state), state.is_in(Stage.RESTORE)
     model = Model(_merit(task, state, at, penalty), at.gradient, None, lambda v: local.times(v)[0])
@@ -88,8 +88,8 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
 
     inner = either(
         old.awaits_check,
-        lambda: vary(check(problem, old, model, merit_at), problem.axes),
-        lambda: vary(iterate(problem, old, model), problem.axes),
+        lambda: check(problem, old, model, merit_at),
+        lambda: iterate(problem, old, model),
         old,
     )
     is_cut = inner.has_trial & (inner.nit >= MAX_ROUND)
@@ -121,7 +121,7 @@ def take_pass(task: Task, state: State, local: Local, where: Array) -> State:
     )
 
 
-def _merit(task: Task, state: State, at: Iterate, penalty: Penalty) -> Array:
+def _merit(task: Task, state: AugmentedState, at: Iterate, penalty: Penalty) -> Array:
     """The value to minimize. A restoration leaves f out, but stays in its domain."""
     restores = state.is_in(Stage.RESTORE)
     value = jnp.where(restores, 0 * at.fun, at.fun).astype(at.x.dtype) + penalty.value(at.values)
@@ -132,24 +132,24 @@ def _merit(task: Task, state: State, at: Iterate, penalty: Penalty) -> Array:
     return jnp.where(is_out, jnp.inf, value)
 
 
-def _rounding(state: State) -> Array:
+def _rounding(state: AugmentedState) -> Array:
     """What noise may add to the distance, if x has grown far beyond its units."""
     x = state.current.x
     return epsilon(x) ** 0.5 * largest(x / state.scales.variables)
 
 
-def _allowed_distance(task: Task, state: State) -> Array:
+def _allowed_distance(task: Task, state: AugmentedState) -> Array:
     """How far a round may leave the feasible set, where f may fall faster than a penalty rises."""
     return jnp.maximum(2 * distance(task, state.scales, state.anchor), 1) + _rounding(state)
 
 
-def _runs_downhill(state: State) -> Array:
+def _runs_downhill(state: AugmentedState) -> Array:
     at, units = state.current, state.scales.variables
     fall = (state.anchor.fun - at.fun).astype(at.x.dtype)
     return (largest(at.x / units) > FAR) & (fall > _height(state))
 
 
-def _has_strayed(task: Task, state: State) -> Array:
+def _has_strayed(task: Task, state: AugmentedState) -> Array:
     """Whether x is beyond the allowed distance, or runs downhill and stays as infeasible."""
     at, scales = state.current, state.scales
     short = jnp.maximum(0.5 * distance(task, scales, state.anchor), 0.1) + _rounding(state)
@@ -159,9 +159,9 @@ def _has_strayed(task: Task, state: State) -> Array:
 
 
 def _is_enough(
-    task: Task, state: State, inner: bounded.State, penalty: Penalty, proposes: Array
+    task: Task, state: AugmentedState, inner: bounded.RunState, penalty: Penalty, proposes: Array
 ) -> Array:
-    """Rockafellar's test (1976): little is left to gain beside what new multipliers change."""
+    """Rockafellar's test (1976): new multipliers will change more than is left to gain."""
     at, scales = state.current, state.scales
     r = penalty.residuals(at.values)
     gains = largest(r / scales.constraints) < 0.5 * largest(state.shortfall / scales.constraints)
@@ -171,7 +171,7 @@ def _is_enough(
     return jnp.where(state.is_in(Stage.RESTORE), is_restored, is_close)
 
 
-def _is_settled(task: Task, state: State) -> Array:
+def _is_settled(task: Task, state: AugmentedState) -> Array:
     """Whether to test the point at once. Steps that noise drives would bounce off the kinks."""
     at, scales, eps = state.current, state.scales, epsilon(state.strength)
     slope = largest(scales.variables * task.problem.projected(at.x, at.gradient))
@@ -180,8 +180,8 @@ def _is_settled(task: Task, state: State) -> Array:
     return is_noise & ~was_wrong & state.is_in(Stage.ROUND)
 
 
-def _gradient_tolerance(task: Task, state: State, at: Iterate, penalty: Penalty) -> Array:
-    """`gtol` is for a feasible point. Elsewhere the gradient must be small beside the penalty's."""
+def _gradient_tolerance(task: Task, state: AugmentedState, at: Iterate, penalty: Penalty) -> Array:
+    """`gtol` is for a feasible point. Elsewhere the penalty's gradient sets the scale."""
     assert task.problem.gtol is not None
     r, scales = penalty.residuals(at.values), state.scales
     pull = _height(state) * norm(r / scales.constraints) / largest(scales.variables)

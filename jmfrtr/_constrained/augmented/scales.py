@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.searches import largest_samples
 from jmfrtr._constrained.augmented.local import Local
 from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
-from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random, typical_size
 
 SAMPLES = 8
-MOST_GROWTH = 1e9  # of the terms of c; where x runs away, their rounding would excuse anything
+MOST_GROWTH = 1e9  # of the terms of c; where x runs away, their rounding would allow any violation
 
 
 class Scales(NamedTuple):
@@ -37,7 +37,13 @@ def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) 
     if box is not None:
         least = jnp.minimum(least, jnp.where(box.upper > box.lower, box.upper - box.lower, least))
     units = jnp.maximum(jnp.abs(at.x), least)
-    curvature, changes = _sampled(local, units, where)
+
+    def sample(k: Array) -> tuple[Array, Array]:
+        image, change = local.times(units * pseudo_random(units, k))
+        return largest(units * image), change
+
+    zeros = jnp.zeros_like(units[0]), jnp.zeros_like(at.values)
+    curvature, changes = largest_samples(sample, SAMPLES, zeros, where)
 
     # The way to the nearest limit gives a unit where the gradient is zero.
     way = jnp.minimum(*(jnp.abs(at.values - limit) for limit in task.limits))
@@ -56,19 +62,6 @@ def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) 
 
 def _or_old(new: Array, old: Array) -> Array:
     return jnp.where((new > 0) & jnp.isfinite(new), new, jnp.where(jnp.isfinite(old), old, 1))
-
-
-def _sampled(local: Local, units: Array, where: Array) -> tuple[Array, Array]:
-    """The sizes of B and of J's rows, from products with random vectors."""
-
-    def sample(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, curvature, changes = carry
-        image, change = local.times(units * pseudo_random(units, count))
-        curvature = jnp.fmax(curvature, largest(units * image))
-        return count + 1, curvature, jnp.fmax(changes, jnp.abs(change))
-
-    start = jnp.int32(0), jnp.zeros_like(units[0]), jnp.zeros_like(local.iterate.values)
-    return while_loop(lambda carry: where & (carry[0] < SAMPLES), sample, start)[1:]
 
 
 def distance(task: Task, scales: Scales, at: Iterate) -> Array:

@@ -37,11 +37,11 @@ class Ending(enum.IntEnum):
     LOST = 7  # or far downhill, before any feasible point is known
 
 
-class State(NamedTuple):
+class AugmentedState(NamedTuple):
     """Between passes. The next pass evaluates where `inner` says, with these multipliers."""
 
     stage: Array
-    inner: bounded.State
+    inner: bounded.RunState
     multipliers: Array
     strength: Array  # of the penalty, in the units of `scales`
     scales: Scales

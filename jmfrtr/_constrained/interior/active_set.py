@@ -12,7 +12,7 @@ from jmfrtr._constrained.interior.kkt import System
 from jmfrtr._constrained.interior.model import Model
 from jmfrtr._constrained.interior.path import margin, within_margins
 from jmfrtr._constrained.interior.problem import Problem
-from jmfrtr._constrained.interior.state import Finish, Stage, State
+from jmfrtr._constrained.interior.state import Finish, InteriorState, Stage
 from jmfrtr._plumbing.vectors import largest
 
 NEARLY_ACTIVE = 0.01  # at x₀, a constraint this many units from its limit counts as on it
@@ -29,7 +29,7 @@ class ActiveSet(NamedTuple):
     error: Array
 
 
-def active_set(problem: Problem, state: State, model: Model) -> ActiveSet:
+def active_set(problem: Problem, state: InteriorState, model: Model) -> ActiveSet:
     """At x₀ there are no multipliers yet, so all the limits that it touches count."""
     (x, c, y), n = (model.at.x, model.at.values, model.at.multipliers), model.n
     (box, rows), estimates = problem.limits.split(n), state.is_in(Stage.ESTIMATE)
@@ -53,13 +53,13 @@ def tolerated_shift(problem: Problem, active: ActiveSet) -> Array:
     return problem.eps**0.5 + 10 * active.error
 
 
-def gradient_noise(problem: Problem, state: State) -> Array:
+def gradient_noise(problem: Problem, state: InteriorState) -> Array:
     """The share of its terms that a gradient may be off by. Tries that fail suggest differences."""
     eps = jnp.full_like(state.height, problem.eps)
     return jnp.where(state.tries > 2, jnp.minimum(eps**0.5, 1e-5), eps**0.75)
 
 
-def system(problem: Problem, state: State, model: Model, active: ActiveSet) -> System:
+def system(problem: Problem, state: InteriorState, model: Model, active: ActiveSet) -> System:
     """Regularized by the error, which keeps convergence quadratic (Wright's stabilized SQP, 1998).
 
     With a shift of 1, dy estimates the multipliers by least squares.
@@ -87,7 +87,9 @@ def system(problem: Problem, state: State, model: Model, active: ActiveSet) -> S
     )
 
 
-def after(problem: Problem, state: State, model: Model, active: ActiveSet, step: Array) -> Finish:
+def after(
+    problem: Problem, state: InteriorState, model: Model, active: ActiveSet, step: Array
+) -> Finish:
     """x stops at its bounds, and a multiplier that would change its sign becomes zero."""
     n, (box, rows) = model.n, problem.limits.split(model.n)
     dx = model.units[:n] * step[:n]

@@ -19,26 +19,26 @@ from jmfrtr._constrained.interior.model import (
     violation,
 )
 from jmfrtr._constrained.interior.problem import Problem, make_interior_problem
-from jmfrtr._constrained.interior.state import Finish, Path, Stage, State
+from jmfrtr._constrained.interior.state import Finish, InteriorState, Path, Stage
 from jmfrtr._constrained.solution import Candidate, Outcome, outcome
 from jmfrtr._constrained.task import Task
-from jmfrtr._core.runaway import is_out_of_range
+from jmfrtr._core.iteration.runaway import is_out_of_range
 from jmfrtr._core.state import last_that_holds
 from jmfrtr._core.watching import empty_history, publish
-from jmfrtr._plumbing.loops import either, vary, while_loop
+from jmfrtr._loops import either, while_loop
 from jmfrtr._plumbing.vectors import largest, nonzero, norm, select
 from jmfrtr._result import RUNNING, ConstrainedInfo, Status, blank_info
 
 FILTER_CAPACITY = 16  # it is emptied whenever μ falls
 FIRST_SHIFT = 1e-4  # as in Wächter and Biegler (2006)
 FLOOR = 0.01  # of f's first height; the units do not vanish with a solution at zero
-GAIN = 1e-4  # a fall in f, beside its change over a unit, that makes up for setbacks
+GAIN = 1e-4  # a fall in f, relative to its change over a unit, that makes up for setbacks
 
 
 class Watched(NamedTuple):
     """A state, with what a history, a callback or a bar is shown of it."""
 
-    state: State
+    state: InteriorState
     x: Array  # the last point evaluated
     info: ConstrainedInfo
     history: ConstrainedInfo | None
@@ -76,17 +76,17 @@ def solve(task: Task, x0: Array, show: Callable[[Watched], None] | None = None) 
 
     state = first_state(problem, x0, fun, aux)
     info = ConstrainedInfo(*blank_info(fun, state.height), violation=state.height)
-    start = vary(Watched(state, state.finish.x, info, empty_history(given, info)), given.axes)
+    start = Watched(state, state.finish.x, info, empty_history(given, info))
     end, *_, history = while_loop(lambda now: now.is_running, one_pass, start)
     columns = x0.size if given.sparsity is None else given.sparsity.colours
     return outcome(end.best, end.status, end.nit, end.nfev, (end.nit + 1) * columns, history)
 
 
-def first_state(problem: Problem, x0: Array, fun: Array, aux: Any) -> State:
+def first_state(problem: Problem, x0: Array, fun: Array, aux: Any) -> InteriorState:
     """`fun` and `aux` give only their types."""
     x, zeros = problem.limits.split(x0.size)[0].project(x0), jnp.zeros_like(problem.limits.lower)
     y, zero, none, no = zeros[x.size :], jnp.zeros_like(x[0]), jnp.int32(0), jnp.bool_(False)
-    return State(
+    return InteriorState(
         stage=jnp.int32(Stage.ESTIMATE),
         path=Path(
             v=jnp.concatenate([x, y]),
@@ -119,7 +119,7 @@ def first_state(problem: Problem, x0: Array, fun: Array, aux: Any) -> State:
     )
 
 
-def advance(problem: Problem, state: State) -> tuple[State, Model]:
+def advance(problem: Problem, state: InteriorState) -> tuple[InteriorState, Model]:
     """One pass, and the model of the point that it evaluated."""
     state, model = _evaluate(problem, state)
     begins, on_path = state.is_in(Stage.BEGIN), state.is_on_path
@@ -143,13 +143,13 @@ def advance(problem: Problem, state: State) -> tuple[State, Model]:
     return new._replace(status=jnp.where(begins & ~is_finite, failure, new.status)), model
 
 
-def _evaluate(problem: Problem, state: State) -> tuple[State, Model]:
+def _evaluate(problem: Problem, state: InteriorState) -> tuple[InteriorState, Model]:
     on_path, is_first, n = state.is_on_path, state.is_in(Stage.ESTIMATE), state.widest.size
     x, y = select(on_path, (state.path.v[:n], state.path.y), state.finish[:2])
     derivatives = problem.derivatives(x, y, ~(on_path & state.path.restores), state.widest)
     widest = jnp.maximum(state.widest, jnp.abs(x))
     widest = jnp.where(is_first, first_sizes(problem, derivatives), widest)
-    floor = jnp.where(state.is_in(Stage.BEGIN), state.boldness, FLOOR) * state.height
+    floor = jnp.where(state.is_in(Stage.BEGIN), state.restart_share, FLOOR) * state.height
     model = scaled_model(problem, derivatives, widest, floor)
     height = jnp.where(is_first, nonzero(jnp.mean(model.weights)), state.height)
     state = state._replace(
@@ -162,7 +162,7 @@ def _evaluate(problem: Problem, state: State) -> tuple[State, Model]:
     return _with_best(problem, state, model), model
 
 
-def _with_best(problem: Problem, state: State, model: Model) -> State:
+def _with_best(problem: Problem, state: InteriorState, model: Model) -> InteriorState:
     """Points are ranked by their violation, and feasible ones by their value."""
     new, old = jnp.where(model.is_defined, violation(problem, model), jnp.inf), state.best_violation
     fall = (state.best.at.fun - model.at.fun).astype(new.dtype)
@@ -177,7 +177,7 @@ def _with_best(problem: Problem, state: State, model: Model) -> State:
     return select(is_better, improved, state)
 
 
-def _watch(task: Task, old: Watched, state: State, model: Model) -> Watched:
+def _watch(task: Task, old: Watched, state: InteriorState, model: Model) -> Watched:
     """Publish the iteration that led to the model's point. Its radius is its own length."""
     at, before, length = model.at, old.state, norm(model.at.x - old.x)
     info = ConstrainedInfo(

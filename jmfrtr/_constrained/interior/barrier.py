@@ -33,7 +33,7 @@ class Barrier(NamedTuple):
     gaps: Array
     z: Array
     floor: Array  # of each product z·gap, below which the gap would be lost to rounding
-    restraint: Array  # the slope, over μ, of a linear term beside the logarithm of a lone limit
+    restraint: Array  # the slope, over μ, of a linear term added to the logarithm of a lone limit
     miss: Array  # c + μ·relief - s
     relief: Array
     give: Array  # the reciprocal of the barrier's curvature in s, or zero for an equality

@@ -5,19 +5,21 @@ from jax import Array
 
 from jmfrtr._constrained.interior.model import Model
 from jmfrtr._constrained.interior.problem import Limits, Problem
-from jmfrtr._constrained.interior.state import Path, Stage, State
+from jmfrtr._constrained.interior.state import InteriorState, Path, Stage
 from jmfrtr._plumbing.vectors import epsilon, largest
 
 # These were chosen on the problems of benchmarks/constrained.py.
 PUSH = 0.1  # of a start from its limits, in its units
-FIRST_WEIGHT = 0.03  # of all the barrier's terms, beside the change in f over the units of x
+FIRST_WEIGHT = 0.03  # of all the barrier's terms, relative to the change in f over the units of x
 RESTORED = 1e-3  # the share of the violation at which a restoration hands back
 TRY_AGAIN = 0.05  # the factor by which μ must fall between two tries of the active set
 
 
-def begin_at(problem: Problem, state: State, x: Array, sizes: Array, restores: Array) -> State:
-    """Have the next pass begin a barrier a little within the bounds, beside these sizes."""
-    x = _inside(problem.limits.split(x.size)[0], x, PUSH * state.boldness * sizes)
+def begin_at(
+    problem: Problem, state: InteriorState, x: Array, sizes: Array, restores: Array
+) -> InteriorState:
+    """Have the next pass begin a barrier a little within the bounds, relative to these sizes."""
+    x = _inside(problem.limits.split(x.size)[0], x, PUSH * state.restart_share * sizes)
     path = state.path._replace(
         v=jnp.concatenate([x, state.path.v[x.size :]]),
         y=jnp.zeros_like(state.path.y),
@@ -26,12 +28,12 @@ def begin_at(problem: Problem, state: State, x: Array, sizes: Array, restores: A
     return state._replace(stage=jnp.int32(Stage.BEGIN), path=path, has_path=jnp.bool_(True))
 
 
-def begin(limits: Limits, state: State, model: Model) -> Path:
+def begin(limits: Limits, state: InteriorState, model: Model) -> Path:
     """The slacks, z and μ for the point that `begin_at` chose."""
     path, n = state.path, model.n
     v = jnp.concatenate([model.at.x, model.at.values])
     theta = largest(limits.violations(v) / model.units)
-    share = PUSH * jnp.where(path.restores, theta, state.boldness)
+    share = PUSH * jnp.where(path.restores, theta, state.restart_share)
     v = _inside(limits, v, jnp.pad(jnp.maximum(share, 8 * epsilon(v)) * model.units[n:], (n, 0)))
     mu = first_mu(limits, state, model, theta)
     path = path._replace(
@@ -45,11 +47,13 @@ def begin(limits: Limits, state: State, model: Model) -> Path:
     return renewed(limits, path, model)
 
 
-def first_mu(limits: Limits, state: State, model: Model, theta: Array | float = 0.0) -> Array:
+def first_mu(
+    limits: Limits, state: InteriorState, model: Model, theta: Array | float = 0.0
+) -> Array:
     """`theta` is the violation, which takes the place of f in a restoration."""
-    height = state.boldness * jnp.sum(jnp.abs(model.gradient))
+    height = state.restart_share * jnp.sum(jnp.abs(model.gradient))
     height = jnp.where(state.path.restores, state.path.penalty * theta**2, height)
-    height = jnp.where(height > 0, height, state.boldness * state.height)
+    height = jnp.where(height > 0, height, state.restart_share * state.height)
     count = jnp.sum(limits.has_barrier.astype(height.dtype))
     return FIRST_WEIGHT * height / jnp.maximum(count, model.n)
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._algebra.elimination import symmetric_inverse
 from jmfrtr._constrained.interior.kkt import Solver
-from jmfrtr._plumbing.loops import vary, varying_axes
-from jmfrtr._plumbing.vectors import epsilon, matmul, row
+from jmfrtr._plumbing.vectors import epsilon, matmul
 
 # Up to this size plain operations are faster than LAPACK, since XLA makes one kernel of the run.
 MAX_ELIMINATED = 24
@@ -72,39 +72,9 @@ def inverse_with_inertia(top: Array, jacobian: Array, compliance: Array) -> tupl
     n = len(top)
     matrix = jnp.block([[top, jacobian.T], [jacobian, -jnp.diag(compliance)]])
     if len(matrix) <= MAX_ELIMINATED:
-        inverse, positive = _eliminate(matrix)
+        inverse, positive = symmetric_inverse(matrix)
         return inverse, positive == n
     # The inverse begins with (W + JᵀE⁻¹J)⁻¹, in which a negative eigenvalue would be below -1.
     inverse = jnp.linalg.inv(matrix)
     root = jnp.linalg.cholesky(inverse[:n, :n] + 0.5 * jnp.eye(n, dtype=top.dtype))
     return inverse, jnp.isfinite(root[-1, -1])
-
-
-def _eliminate(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and the number of positive pivots, by Lagrange's reduction.
-
-    For the largest entry A[p, q], the pivot is that of the direction e_p ± e_q. It is at least
-    twice the entry, so no multiplier is above 1 and no 2×2 pivot is needed.
-    """
-    size = len(matrix)
-    identity = jnp.eye(size, dtype=matrix.dtype)
-    places = jnp.arange(2 * size, dtype=jnp.int32)
-
-    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, positive = carry
-        p = lax.argmax(jnp.max(jnp.abs(table[:size, :size]), axis=1), 0, jnp.int32)
-        first = row(table, p)
-        q = lax.argmax(jnp.abs(first[:size]), 0, jnp.int32)
-        second = row(table, q)
-        diagonal, cross = row(first, p) + row(second, q), row(first, q)
-        sign = jnp.where((diagonal < 0) == (cross < 0), 1, -1).astype(matrix.dtype)
-        image, pivot = first + sign * second, diagonal + 2 * sign * cross
-        rest = table - image[:, None] * (image / pivot)[None]
-        is_done = (places[:, None] == p) | (places[None] == p)
-        return jnp.where(is_done, 0, rest), positive + (pivot > 0).astype(jnp.int32)
-
-    # Eliminating A from [[A, I], [I, 0]] leaves -A⁻¹.
-    table = jnp.block([[matrix, identity], [identity, jnp.zeros_like(identity)]])
-    start = vary((table, jnp.int32(0)), varying_axes(table))
-    table, positive = lax.fori_loop(0, size, step, start)
-    return -table[size:, size:], positive

@@ -21,7 +21,7 @@ from jmfrtr._constrained.interior.path import margin
 from jmfrtr._constrained.interior.probe import lower_point
 from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.restoration import has_lost_multipliers
-from jmfrtr._constrained.interior.state import Finish, Stage, State
+from jmfrtr._constrained.interior.state import Finish, InteriorState, Stage
 from jmfrtr._core.state import last_that_holds
 from jmfrtr._plumbing.vectors import largest, norm, select
 from jmfrtr._result import Status
@@ -35,8 +35,8 @@ MAX_PROBES = 3  # setbacks, after which a point that the run keeps coming back t
 
 
 def finish(
-    problem: Problem, state: State, model: Model, active: ActiveSet, factors: Factors
-) -> State:
+    problem: Problem, state: InteriorState, model: Model, active: ActiveSet, factors: Factors
+) -> InteriorState:
     """End the run, take a step, or hand over to the barrier."""
     at, n, estimates = model.at, model.n, state.is_in(Stage.ESTIMATE)
     no, is_singular = jnp.bool_(False), _is_singular(problem, state, model, active)
@@ -81,7 +81,7 @@ def finish(
 
 
 def _first_multipliers(
-    problem: Problem, state: State, model: Model, active: ActiveSet, factors: Factors
+    problem: Problem, state: InteriorState, model: Model, active: ActiveSet, factors: Factors
 ) -> Array:
     """For the first barrier, whose first step would otherwise be that of a linear program.
 
@@ -92,7 +92,7 @@ def _first_multipliers(
     return jnp.where(problem.limits.is_fixed[n:], finite(y / model.units[n:]), 0)
 
 
-def _is_singular(problem: Problem, state: State, model: Model, active: ActiveSet) -> Array:
+def _is_singular(problem: Problem, state: InteriorState, model: Model, active: ActiveSet) -> Array:
     """Which variables have no usable gradient, or want to leave a bound where f is singular.
 
     Newton's steps would creep away from there, so that is left to the barrier.
@@ -106,7 +106,7 @@ def _is_singular(problem: Problem, state: State, model: Model, active: ActiveSet
     return (~(jnp.isfinite(jac) | presses) | leaves | is_suspect) & ~box.is_fixed
 
 
-def _is_on_a_tail(problem: Problem, state: State, model: Model) -> Array:
+def _is_on_a_tail(problem: Problem, state: InteriorState, model: Model) -> Array:
     """Whether f has faded along a variable that runs away, as e⁻ᵗ does, but still slopes."""
     x, pull, box = model.at.x, model.pull[: model.n], problem.limits.split(model.n)[0]
     is_open = jnp.where(x > 0, box.upper == jnp.inf, box.lower == -jnp.inf)
@@ -121,7 +121,7 @@ def _spare_multipliers(
 ) -> Array:
     """What to take from y, if redundant constraints have multipliers that all but cancel.
 
-    Their terms would excuse any residual. Taking all that cancels could turn a sign.
+    Their terms would explain any residual. Taking all that cancels could turn a sign.
     """
     spare = factors.redundant(jnp.where(where, -model.pull[model.n :], 0))
     shares = model.jacobian.map(jnp.abs).transposed_times(jnp.abs(spare))
@@ -133,7 +133,7 @@ def _spare_multipliers(
 
 
 def _judge(
-    problem: Problem, state: State, model: Model, active: ActiveSet, step: Array
+    problem: Problem, state: InteriorState, model: Model, active: ActiveSet, step: Array
 ) -> tuple[Array, Finish]:
     """Whether each residual is lost in the rounding of its own terms, and what to remember."""
     n, units, eps, old = model.n, model.units, problem.eps, state.finish

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.searches import first_shift_that_serves
 from jmfrtr._constrained.interior.matrices import Matrix
-from jmfrtr._plumbing.loops import while_loop
 from jmfrtr._plumbing.vectors import epsilon, nonzero
 
 # The search for δ is that of Wächter and Biegler (2006), section 3.1.
@@ -46,7 +46,7 @@ class System(NamedTuple):
     moves: Array  # which of dx and dy are unknowns; the others are zero
     least_shift: Array  # the δ to try first
     likely_shift: Array  # the one to try near, if that fails
-    stabilization: Array  # added to E, beside the lengths of the rows of J
+    stabilization: Array  # added to E, relative to the lengths of the rows of J
 
 
 class Factors(NamedTuple):
@@ -67,16 +67,16 @@ def factorize(system: System) -> Factors:
     weights, scale = system.weights * columns**2, jnp.concatenate([columns, rows])
     solver = system.algebra(scale * system.units, compliance)
 
-    def attempt(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
-        shift = carry[1]
+    def attempt(shift: Array) -> tuple[Any, Array]:
         found, is_right = solver.attempt(stiffness + (shift + 8 * eps) * weights)
-        larger = jnp.maximum(SHIFT_GROWTH * shift, system.likely_shift / SHIFT_DECAY + 100 * eps)
-        return shift, jnp.minimum(larger, SURE_SHIFT), found, is_right | ~(shift < SURE_SHIFT)
+        return found, is_right | ~(shift < SURE_SHIFT)
+
+    def larger(shift: Array) -> Array:
+        likely = system.likely_shift / SHIFT_DECAY + 100 * eps
+        return jnp.minimum(jnp.maximum(SHIFT_GROWTH * shift, likely), SURE_SHIFT)
 
     least = system.least_shift
-    shift, _, found, _ = while_loop(
-        lambda c: ~c[3], attempt, (least, least, solver.blank, least < 0)
-    )
+    shift, found = first_shift_that_serves(attempt, larger, least, solver.blank, jnp.bool_(True))
     diagonal = stiffness + shift * weights
 
     def solve(right: Array) -> Array:

@@ -10,7 +10,7 @@ from jmfrtr._constrained.interior.kkt import Factors
 from jmfrtr._constrained.interior.problem import Limits, Problem
 from jmfrtr._constrained.interior.restoration import turn
 from jmfrtr._constrained.interior.search import Trial, search
-from jmfrtr._constrained.interior.state import Finish, Path, Stage, State
+from jmfrtr._constrained.interior.state import Finish, InteriorState, Path, Stage
 from jmfrtr._core.state import last_that_holds
 from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random, select
 
@@ -21,7 +21,9 @@ LAG = 0.1  # the first μ stays above this share of what a new beginning would g
 DRIFT = 5.0  # the logarithm of the change in a row's unit at which the filter takes new ones
 
 
-def follow(problem: Problem, state: State, barrier: Barrier, factors: Factors) -> State:
+def follow(
+    problem: Problem, state: InteriorState, barrier: Barrier, factors: Factors
+) -> InteriorState:
     """One step, and the stage that comes of it."""
     path, model, n = state.path, barrier.model, barrier.model.n
     is_convex = factors.shift <= problem.eps**0.5
@@ -34,7 +36,7 @@ def follow(problem: Problem, state: State, barrier: Barrier, factors: Factors) -
     tilt = jnp.where(is_convex, 0, 0.1 * mu * pseudo_random(model.at.x))
     step = steps.direction(barrier, factors, mu, tilt)
     where = state.is_running & state.is_on_path
-    path, trial = search(problem, path, barrier, factors, step, tilt, state.boldness, where)
+    path, trial = search(problem, path, barrier, factors, step, tilt, state.restart_share, where)
 
     tries = is_centred & ~path.restores & (mu < path.goal) & (largest(affine.v[:n]) <= NEAR)
     path = path._replace(
@@ -56,7 +58,7 @@ def follow(problem: Problem, state: State, barrier: Barrier, factors: Factors) -
 
 
 def _with_next_mu(
-    limits: Limits, state: State, barrier: Barrier, affine: Direction, is_centred: Array
+    limits: Limits, state: InteriorState, barrier: Barrier, affine: Direction, is_centred: Array
 ) -> Path:
     """μ falls at a centred point. The first one also rises, if x outgrows the start's units."""
     path, model = state.path, barrier.model
@@ -80,7 +82,7 @@ def _is_short(barrier: Barrier, step: Direction, trial: Trial) -> Array:
     return is_cut | (stays & (largest(miss) > epsilon(miss) ** 0.5))
 
 
-def _guess(problem: Problem, state: State, barrier: Barrier, affine: Direction) -> Finish:
+def _guess(problem: Problem, state: InteriorState, barrier: Barrier, affine: Direction) -> Finish:
     """The end of the affine step, with the limits that seem active made exact."""
     model, n = barrier.model, barrier.model.n
     box, on = problem.limits.split(n)[0], steps.seems_active(barrier, affine)
@@ -93,13 +95,13 @@ def _guess(problem: Problem, state: State, barrier: Barrier, affine: Direction) 
     return Finish(x, y, unknown, 0 * x, 0 * y, jnp.zeros_like(state.finish.misses))
 
 
-def margin(problem: Problem, state: State, x: Array) -> Array:
+def margin(problem: Problem, state: InteriorState, x: Array) -> Array:
     """A variable stays this far from a bound on which f is not finite, and counts as on it."""
     eps = problem.eps
     return jnp.where(state.avoids_bounds, eps * jnp.maximum(eps * state.widest, jnp.abs(x)), 0)
 
 
-def within_margins(problem: Problem, state: State, x: Array) -> Array:
+def within_margins(problem: Problem, state: InteriorState, x: Array) -> Array:
     box = problem.limits.split(x.size)[0]
     room = jnp.where(box.is_fixed, 0, margin(problem, state, box.project(x)))
     return jnp.clip(x, box.lower + room, box.upper - room)

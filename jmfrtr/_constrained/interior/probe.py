@@ -6,12 +6,12 @@ from jax import Array
 from jmfrtr._constrained.interior.kkt import Factors
 from jmfrtr._constrained.interior.model import Model
 from jmfrtr._constrained.interior.problem import Problem
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import dot, largest, nonzero, pseudo_random
 
 FLAT = 1e-3  # a curvature below this share of f's height tells nothing of the terms beyond it
 TRIES = 6  # 0.1, 0.01 and 0.001 units, each way
-PENALTY = 100.0  # beside the Lagrangian's terms, so that leaving a constraint is no way down
+PENALTY = 100.0  # relative to the Lagrangian's terms, so that leaving a constraint is no way down
 
 
 def lower_point(

@@ -17,8 +17,7 @@ from jmfrtr._constrained.interior.kkt import Algebra
 from jmfrtr._constrained.interior.matrices import Dense, Matrix
 from jmfrtr._constrained.interior.sparse import sparse_matrices
 from jmfrtr._constrained.task import Task
-from jmfrtr._plumbing.loops import vary
-from jmfrtr._plumbing.vectors import dot, epsilon, largest, matmul, typical_size
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, matmul, typical_size, unit_vectors
 from jmfrtr._problem.models import forward_over_reverse
 from jmfrtr._problem.objective import half_squared_norm
 
@@ -97,7 +96,7 @@ def make_interior_problem(task: Task) -> Problem:
             return finite(coupled.product(v)) + jnp.pad(of_f, (0, y.size))
 
         if problem.sparsity is None:
-            identity = vary(jnp.eye(n, n + y.size, dtype=x.dtype), problem.axes)
+            identity = unit_vectors(jnp.append(x, y), n)
             top, columns = jnp.split(lax.map(product, identity), [n], axis=1)
             top, force = 0.5 * top + 0.5 * top.T, matmul(columns, y)
             algebra = functools.partial(dense_solver, top, columns.T)
@@ -115,4 +114,4 @@ def make_interior_problem(task: Task) -> Problem:
     limits = make_limits(*(jnp.concatenate(side) for side in zip(box, task.limits, strict=True)))
     dtypes = (*problem.layout.dtypes, *task.layout.dtypes, problem.objective.output[0].dtype)
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    return Problem(values, derivatives, vary(limits, problem.axes), problem.gtol, task.ctol, eps)
+    return Problem(values, derivatives, limits, problem.gtol, task.ctol, eps)

@@ -7,7 +7,7 @@ from jmfrtr._constrained.interior.barrier import Barrier
 from jmfrtr._constrained.interior.beginning import begin_at
 from jmfrtr._constrained.interior.model import Model, candidate, violation
 from jmfrtr._constrained.interior.problem import Problem
-from jmfrtr._constrained.interior.state import Path, State
+from jmfrtr._constrained.interior.state import InteriorState, Path
 from jmfrtr._core.state import last_that_holds
 from jmfrtr._plumbing.vectors import largest, nonzero, select
 from jmfrtr._result import Status
@@ -15,18 +15,18 @@ from jmfrtr._result import Status
 # These were chosen on the problems of benchmarks/constrained.py.
 MAX_SHORT_STEPS = 6
 MAX_STEPS = 50  # for one μ; at a kink the filter would accept steps for ever
-MOST_PULL = 1e7  # of a constraint beside f's; beyond, there are no multipliers to be found
+MOST_PULL = 1e7  # of a constraint, relative to f's; beyond, there are no multipliers to be found
 FAR = 100.0  # the growth of f's height at which a feasible point must be known
 MAX_SETBACKS = 4
 
 
-def has_lost_multipliers(state: State, model: Model) -> Array:
+def has_lost_multipliers(state: InteriorState, model: Model) -> Array:
     return largest(model.pull[model.n :]) > MOST_PULL * (largest(model.gradient) + state.height)
 
 
 def turn(
-    problem: Problem, state: State, barrier: Barrier, is_spent: Array, is_convex: Array
-) -> State:
+    problem: Problem, state: InteriorState, barrier: Barrier, is_spent: Array, is_convex: Array
+) -> InteriorState:
     """A path that is stuck turns to a restoration, and one that has restored turns back to f."""
     path, model, n, eps = state.path, barrier.model, barrier.model.n, problem.eps
     violations = problem.limits.split(n)[1].violations(model.at.values)

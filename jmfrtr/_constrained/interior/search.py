@@ -20,7 +20,7 @@ from jmfrtr._constrained.interior.barrier import (
 from jmfrtr._constrained.interior.kkt import Factors
 from jmfrtr._constrained.interior.problem import Limits, Problem
 from jmfrtr._constrained.interior.state import Path
-from jmfrtr._plumbing.loops import while_loop
+from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import dot, largest
 
 # These four have the values of the paper.
@@ -65,7 +65,7 @@ def search(
     factors: Factors,
     step: Direction,
     tilt: Array,
-    boldness: Array,
+    restart_share: Array,
     where: Array,
 ) -> tuple[Path, Trial]:
     """The path after a step, and the last trial. v stays where it is if none is accepted."""
@@ -91,7 +91,7 @@ def search(
         rise += dot(path.mu * barrier.restraint + jnp.pad(tilt, (0, c.size)), (v - path.v) / units)
         rise -= jnp.sum(weights * jnp.log(limits.gaps(v) / gaps))
         is_accepted = _is_acceptable(standard, path, length, rise, miss) & jnp.isfinite(fun)
-        most = jnp.where(path.restores, MOST_VIOLATION, MOST_VIOLATION * boldness**2)
+        most = jnp.where(path.restores, MOST_VIOLATION, MOST_VIOLATION * restart_share**2)
         is_accepted &= jnp.all(jnp.abs(miss) <= jnp.abs(standard.miss) + most)
 
         # The first trial shows the constraints' curvature. The second corrects for it, if it can.

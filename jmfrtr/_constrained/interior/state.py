@@ -54,7 +54,7 @@ class Finish(NamedTuple):
     misses: Array  # steps that did not lower the error
 
 
-class State(NamedTuple):
+class InteriorState(NamedTuple):
     stage: Array
     path: Path
     finish: Finish
@@ -84,6 +84,6 @@ class State(NamedTuple):
         return self.status == RUNNING
 
     @property
-    def boldness(self) -> Array:
+    def restart_share(self) -> Array:
         """After each setback, a barrier begins ten times as near to where the last one ended."""
         return 0.1 ** self.setbacks.astype(self.height.dtype)

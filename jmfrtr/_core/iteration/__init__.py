@@ -1,0 +1,1 @@
+"""The second stage: the paper's iteration, and when it ends."""

@@ -1,0 +1,184 @@
+"""The first stage: BFGS steps, for as long as they are cheaper than Hessian products.
+
+Every step lowers f. Nothing rests on this stage: whatever ends it, the next one goes on from there.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jmfrtr._core.iteration.algorithm import first_ceiling
+from jmfrtr._core.secant.memory import Memory, Pair, empty_memory
+from jmfrtr._core.state import Point, RunState, Stage, last_that_holds
+from jmfrtr._core.step.factored import keeps_to_factors
+from jmfrtr._core.step.lanczos import basis_rows
+from jmfrtr._loops import while_loop
+from jmfrtr._plumbing.vectors import dot, epsilon, nonzero, norm, resolution, select
+from jmfrtr._problem.problem import Problem
+from jmfrtr._result import Info
+
+SUFFICIENT_DECREASE = 1e-4  # Armijo's constant, as usual
+# These were chosen on the timed workloads and the paper's problems.
+FEW_VARIABLES = 8
+COSTLY = 10**5  # operations in f
+FIRST_SHARE = 0.3  # of the radius, for the first step, which knows no curvature
+WILD = 4  # a trial that rises this many times the predicted fall says little about f here
+MOST_STRETCH = 3.0  # of a pair by the cubic, and of H after negative curvature
+PATIENCE = 4  # iterations in which the gradient must halve; that of BFGS does not fall steadily
+FIRST_LOOK = 3  # steps, after which a quadratic f is left to Newton's method, which needs one step
+FACTORIZATIONS = 2  # whose cost the stage may take, if the problem is sparse
+QUADRATIC = 1e-5  # the error of the trapezoid rule, as a share of the fall in f
+
+
+class Walk(NamedTuple):
+    point: Point
+    memory: Memory
+    radius: Array  # on one step
+    first_value: Array
+    first_gradient: Array  # its norm
+    least_gradient: Array  # its norm when it last halved
+    idle: Array  # steps since then
+    mismatch: Array  # how far f has been from quadratic along the steps
+    path: Array  # the length of the way
+    nit: Array
+    nfev: Array
+    status: Array
+
+
+def first_memory(problem: Problem, x: Array) -> Memory | None:
+    """None where the user, or the form of f, has given us a better model than BFGS would learn."""
+    is_plain = problem.box is None and problem.precondition is None and problem.layout.is_uniform()
+    # The default stop ends with Newton's steps anyway. For a few cheap variables they cost little
+    # more from the start, and end in fewer degenerate valleys.
+    pays = problem.gtol is not None or x.size > FEW_VARIABLES or problem.objective.work > COSTLY
+    # Where a fit cannot afford its factors, as on many samples, its products are expensive too.
+    is_dear = problem.factorizer is not None and not keeps_to_factors(problem)
+    has_own_model = problem.mode == "function" or (problem.mode == "gauss-newton" and not is_dear)
+    if has_own_model or not (problem.method.secant and pays and is_plain):
+        return None
+    return empty_memory(x, basis_rows(x.size, problem.method.max_lanczos), problem.objective.work)
+
+
+def secant_steps(problem: Problem, state: RunState, first_radius: Array, limit: Array) -> RunState:
+    """Walk on until the stage ends, or `limit` iterations are done. The first trip evaluates x₀."""
+    evaluate, progress = problem.fast_gradient(state.point.x), state.progress
+    radius = first_radius * (FIRST_SHARE if problem.radius is None else 1)
+
+    def take_step(old: Walk) -> Walk:
+        (x, fun, jac, _), is_first = old.point, old.nfev == 0
+        direction = -old.memory.times(jac)
+        length = nonzero(jnp.sqrt(dot(direction, direction)))
+        share = jnp.minimum(old.radius / length, jnp.where(old.memory.updates > 0, 1, jnp.inf))
+        s, length = share * direction, jnp.where(is_first, 0, share * length)
+        new = Point(x + s, *evaluate(x + s))
+
+        rise, y = (new.fun - fun).astype(x.dtype), new.jac - jac
+        slope, sy, squared = dot(jac, s), dot(s, y), dot(new.jac, new.jac)
+        finite, noise = jnp.isfinite(rise + squared), resolution(fun, x)
+        accepted = is_first | (finite & (rise <= SUFFICIENT_DECREASE * slope))
+        # sᵀy is the mean curvature of the step. The cubic through both ends has that at its end.
+        excess = jnp.where(is_first, 0, slope + 0.5 * sy - rise)
+        at_end = jnp.clip(sy + 6 * excess, sy / MOST_STRETCH, MOST_STRETCH * sy)
+        curvature = jnp.where(accepted & (jnp.abs(excess) > 100 * noise), at_end, sy)
+        learns = finite & (sy > 0) & (rise < -WILD * slope)
+        growth = jnp.where(accepted & ~learns, MOST_STRETCH, 1.0).astype(x.dtype)
+        shrink = jnp.where(finite, jnp.clip(0.5 * slope / (slope - rise), 0.1, 0.5), 0.1)
+
+        grad_norm = jnp.sqrt(squared)
+        halves = is_first | (accepted & (2 * grad_norm < old.least_gradient))
+        walk = Walk(
+            point=select(accepted, new, old.point),
+            memory=old.memory.updated(Pair(s, y, sy, curvature, learns, growth)),
+            radius=jnp.where(accepted, jnp.maximum(old.radius, 2 * length), shrink * length),
+            first_value=jnp.where(is_first, new.fun, old.first_value),
+            first_gradient=jnp.where(is_first, grad_norm, old.first_gradient),
+            least_gradient=jnp.where(halves, grad_norm, old.least_gradient),
+            idle=jnp.where(halves, 0, old.idle + 1),
+            mismatch=old.mismatch + jnp.abs(excess),
+            path=old.path + jnp.where(accepted, length, 0),
+            nit=old.nit,
+            nfev=old.nfev + 1,
+            status=old.status,
+        )
+        helps = finite & problem.is_valid() | ~is_first
+        helps &= is_first | (-slope > noise)
+        status = _next_stage(problem, walk, jnp.where(accepted, grad_norm, jnp.inf), helps)
+        ends_iteration = (old.nfev % old.memory.span == 0) | (status != int(Stage.SECANT))
+        if problem.radius is not None:  # which limits the first iteration
+            ends_iteration |= accepted & (old.nit == 0)
+        return walk._replace(
+            status=status, nit=old.nit + (ends_iteration & ~is_first).astype(jnp.int32)
+        )
+
+    start = Walk(
+        point=state.point,
+        memory=state.memory,
+        radius=jnp.where(state.nfev == 0, radius, state.region.radius),
+        first_value=progress.first_value,
+        first_gradient=progress.first_gradient,
+        least_gradient=progress.least_gradient,
+        idle=progress.failures,
+        mismatch=state.predicted,
+        path=jnp.zeros_like(radius),
+        nit=state.nit,
+        nfev=state.nfev,
+        status=state.status,
+    )
+    end = while_loop(
+        lambda w: (w.status == int(Stage.SECANT)) & ((w.nit < limit) | (w.nfev == 0)),
+        take_step,
+        start,
+    )
+    pauses = end.status == int(Stage.SECANT)
+    walked = state._replace(
+        status=end.status,
+        point=end.point,
+        best=end.point,
+        predicted=end.mismatch,
+        region=state.region._replace(
+            radius=jnp.where(pauses, end.radius, jnp.fmax(end.radius, first_radius))
+        ),
+        ceiling=first_ceiling(problem.method, end.point.fun),
+        progress=progress._replace(
+            first_value=end.first_value,
+            first_gradient=end.first_gradient,
+            least_gradient=end.least_gradient,
+            failures=jnp.where(pauses, end.idle, 0),
+        ),
+        nit=end.nit,
+        nfev=end.nfev,
+        info=state.info and select(end.nit > state.nit, _info(end), state.info),
+    )
+    return select(state.is_in(Stage.SECANT), walked, state)._replace(memory=end.memory)
+
+
+def _next_stage(problem: Problem, walk: Walk, grad_norm: Array, helps: Array) -> Array:
+    fall = (walk.first_value - walk.point.fun).astype(grad_norm.dtype)
+    is_quadratic = walk.mismatch < QUADRATIC * fall + resolution(walk.first_value, fall)
+    gives_up = ~helps | (is_quadratic & (walk.nfev == 1 + FIRST_LOOK))
+    gives_up |= walk.idle >= PATIENCE * walk.memory.span
+    if problem.factorizer is not None:
+        gives_up |= walk.nfev > FACTORIZATIONS * problem.factor_cost
+    if problem.gtol is None:  # the default stop can judge only Newton's steps
+        gives_up |= grad_norm <= epsilon(fall) ** 0.25 * walk.first_gradient
+        return last_that_holds(Stage.SECANT, (gives_up, Stage.MODEL))
+    # A norm of zero may have underflowed.
+    passes = (grad_norm <= problem.gtol) & (grad_norm > 0) & helps
+    gives_up |= grad_norm == 0
+    return last_that_holds(Stage.SECANT, (gives_up, Stage.MODEL), (passes, Stage.SETTLED))
+
+
+def _info(walk: Walk) -> Info:
+    moved = walk.path > 0
+    return Info(
+        fun=walk.point.fun,
+        grad_norm=norm(walk.point.jac),
+        radius=jnp.maximum(walk.path, walk.radius),
+        step_norm=walk.path,
+        ratio=moved.astype(walk.path.dtype),
+        weighted_ratio=moved.astype(walk.path.dtype),
+        accepted=moved,
+        nonconvex=jnp.bool_(False),
+        filter_size=jnp.int32(0),
+    )

@@ -1,0 +1,1 @@
+"""Which variables each entry of a Jacobian depends on."""
