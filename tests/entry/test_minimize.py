@@ -27,6 +27,7 @@ def test_kinds_of_start(x0):
     np.testing.assert_allclose(result.x, 0.25)
 
 
+@pytest.mark.slow
 def test_complex_leaves():
     def f(z):
         return jnp.sum(jnp.abs(z - jnp.array([3, 3j])) ** 2)

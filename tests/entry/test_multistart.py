@@ -51,6 +51,7 @@ def test_choosing_the_lanes_does_not_evaluate_f():
     assert len(calls) == runs.nfev[0]
 
 
+@pytest.mark.slow
 def test_best_prefers_converged_then_finite_runs():
     solve = jax.jit(lambda starts: jmfrtr.multistart(wells, starts, 0.1, gtol=1e-2, maxiter=0).best)
     assert solve(jnp.array([np.nan, -1.1, 0.9873])).x == 0.9873

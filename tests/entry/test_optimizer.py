@@ -24,6 +24,7 @@ def accuracy(logits):
     return np.mean(np.argmax(logits, 1) == LABELS)
 
 
+@pytest.mark.slow
 def test_used_as_lbfgs_is_inside_a_chain():
     tx = optax.chain(optax.identity(), jmfrtr.optimizer())
     value_and_grad = optax.value_and_grad_from_state(rosenbrock)

@@ -18,6 +18,7 @@ from tests.objectives import (
 )
 
 
+@pytest.mark.slow
 def test_closure_args_and_start():
     def solve(inputs):
         closed_over, argument, x0 = inputs

@@ -51,6 +51,7 @@ def symmetric(pattern, signs):
 @pytest.mark.parametrize(
     ("name", "size"), [("chain", 2), ("cube", 3), ("border", 4), ("diagonal", 2), ("random", 4)]
 )
+@pytest.mark.slow
 def test_a_quasi_definite_solve_and_its_inertia(name, size, monkeypatch):
     monkeypatch.setattr(schedule, "PRODUCT_TIMES", {size: 40})
     matrix = symmetric(PATTERNS[name], np.repeat([1, -1], [110, 40]))

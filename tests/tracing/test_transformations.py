@@ -183,6 +183,8 @@ def test_an_eager_call_passes_the_transfer_guard(call, monkeypatch):
     ],
     ids=["aux", "preconditioner", "callback", "gltr", "sigmas"],
 )
+@pytest.mark.slow
+@pytest.mark.versions
 def test_devices_may_differ_in_one_thing_alone(solve):
     assert jax.eval_shape(per_device(solve), floats(2)).shape == (2,)
 
