@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._jaxprs import Traced, trace
-from jmfrtr._plumbing.vectors import known
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.models import NAMED_MODES
 from jmfrtr._problem.options import Options
 from jmfrtr._problem.problem import Problem
 from jmfrtr._tracing.variables import Layout
 
-MAX_DENSE_KKT = 500  # variables; an iteration then takes up to a few tenths of a second
+# Rows of the KKT system. It takes a few tenths of a second to factorize the first, and seconds for
+# the second, which is still far less than products take on most problems of that size.
+ALWAYS_FACTORIZED, MAX_DENSE_KKT = 500, 3000
 MAX_JACOBIAN = 2**22  # entries
 
 
@@ -25,11 +26,13 @@ class Task(NamedTuple):
     ctol: Array | None
     hessian: str  # the mode asked of the constraints
 
-    @property
-    def is_dense(self) -> bool:
-        """Whether it is small enough to form and factorize its matrices."""
-        n, m = self.problem.layout.size, known(self.layout.size)
-        return n <= MAX_DENSE_KKT and n * m <= MAX_JACOBIAN and isinstance(self.layout.size, int)
+    def is_dense(self, may_factorize: bool) -> bool:
+        """Whether to form and factorize its matrices. A small problem's always are."""
+        n, m = self.problem.layout.size, self.layout.size
+        if not isinstance(m, int) or n * m > MAX_JACOBIAN:
+            return False
+        # Of many constraints, only the 2n stiffest stay in the system.
+        return n <= ALWAYS_FACTORIZED or (may_factorize and n + min(m, 2 * n) <= MAX_DENSE_KKT)
 
     def violations(self, values: Array) -> Array:
         return jnp.abs(values - self.limits.project(values))

@@ -38,6 +38,6 @@ def scheme_of(call: Call, numbers: Any) -> Scheme:
     if options.constraints is None:
         return Scheme(problem, partial(solve, problem), result)
     task = make_task(problem, options)
-    factorizes = task.is_dense or problem.sparsity is not None
+    factorizes = task.is_dense(call.may_factorize) or problem.sparsity is not None
     solve_task = partial((interior if factorizes else augmented).solve, task)
     return Scheme(problem, solve_task, partial(solution.as_result, task), known(task.layout.size))

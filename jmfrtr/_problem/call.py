@@ -17,6 +17,7 @@ class Call(NamedTuple):
     options: Options = Options()
     goal: Goal = Goal.MINIMUM
     samples: Samples | None = None  # if a fit can take factored steps on them
+    may_factorize: bool = False  # though it is large, and whether or not it is sparse
 
     def with_options(self, **changes: Any) -> "Call":
         return self._replace(options=self.options._replace(**changes))

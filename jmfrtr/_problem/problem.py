@@ -207,7 +207,7 @@ def make_problem(call: Call, numbers: Any, subject: str | None = None) -> Proble
 
 
 def _factorizer(call: Call, function: Traced, mode: str) -> Factorizer | None:
-    _, layout, options, _, samples = call
+    layout, options, samples = call.layout, call.options, call.samples
     if options.sparsity is not None:
         return SparseFactorizer(options.sparsity)
     if samples is None or mode != "gauss-newton" or options.preconditioner is not None:

@@ -30,9 +30,12 @@ def with_structure(call: Call, numbers: Any) -> Call:
                 f"{wanted.matrix} of shape {wanted.shape}. Give `find_sparsity` the same function "
                 "and constraints."
             )
-    elif given is not None:
-        given = structure_of(call) if _may_have_structure(call, numbers) else None
-    return call.with_options(sparsity=None if given is None or given.is_dense else given)
+    elif given is not None and _may_have_structure(call, numbers):
+        given = structure_of(call)
+    else:
+        return call.with_options(sparsity=None)
+    call = call._replace(may_factorize=True)
+    return call.with_options(sparsity=None if given.is_dense else given)
 
 
 def _may_have_structure(call: Call, numbers: Any) -> bool:

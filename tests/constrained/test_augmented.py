@@ -24,7 +24,7 @@ def by_rounds(function):
 
     def traced(*arguments):
         with (
-            mock.patch.object(task.Task, "is_dense", False),
+            mock.patch.object(task.Task, "is_dense", return_value=False),
             mock.patch.object(cache, "_CACHE", type(cache._CACHE)()),
         ):
             return function(*arguments)

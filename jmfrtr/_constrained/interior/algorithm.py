@@ -102,7 +102,9 @@ def first_state(problem: Problem, x0: Array, fun: Array, aux: Any) -> InteriorSt
             short_steps=none,
             steps=none,
         ),
-        finish=Finish(x, y, error=zero + jnp.inf, step=x, change=y, misses=none),
+        finish=Finish(
+            x, y, error=zero + jnp.inf, step=x, change=y, misses=none, least=fun + jnp.inf
+        ),
         has_path=no,
         shift=zero + FIRST_SHIFT,
         height=zero,

@@ -23,7 +23,7 @@ from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.restoration import has_lost_multipliers
 from jmfrtr._constrained.interior.state import Finish, InteriorState, Stage
 from jmfrtr._core.state import last_that_holds
-from jmfrtr._plumbing.vectors import largest, norm, select
+from jmfrtr._plumbing.vectors import dot, largest, norm, resolution, select
 from jmfrtr._result import Status
 
 WARM = 0.2  # a start is nearly a solution if its step and its violations are within this many units
@@ -162,6 +162,38 @@ def _judge(
     is_flat = (largest(dx) > eps**0.5) & is_within(
         gradient_noise(problem, state), 16 * model.rounding[n:]
     )
-    misses = old.misses + (~(error < FALL * old.error)).astype(jnp.int32)
-    new = old._replace(error=error, misses=misses)
-    return (error == 0) | is_noise | is_flat, new
+    passes = ((error == 0) | is_noise | is_flat) & ~_has_a_real_slope(problem, state, model, active)
+    goes_lower = passes & _may_go_lower(problem, old, model, active, step)
+    misses = jnp.where(goes_lower, 0, old.misses + (~(error < FALL * old.error)).astype(jnp.int32))
+    least = jnp.where(goes_lower, model.at.fun, old.least)
+    return passes & ~goes_lower, old._replace(error=error, misses=misses, least=least)
+
+
+def _has_a_real_slope(
+    problem: Problem, state: InteriorState, model: Model, active: ActiveSet
+) -> Array:
+    """Whether a slope is clear of its own terms, and would matter over its variable's range.
+
+    Near the pole of a logarithm, the curvature makes a variable's unit so small that it hides this.
+    """
+    dual, share = jnp.abs(active.dual), min(problem.eps ** (1 / 3), 1e-4)
+    over_its_range = dual * (state.widest / model.units[: model.n])
+    is_real = (dual > share * model.terms) & (
+        over_its_range > share * jnp.max(model.weights + state.height)
+    )
+    return jnp.any(is_real) & (problem.gtol is None)
+
+
+def _may_go_lower(
+    problem: Problem, old: Finish, model: Model, active: ActiveSet, step: Array
+) -> Array:
+    """Whether the step promises a fall that f could show, and such steps have helped so far.
+
+    If the Hessian is ill-conditioned, a gradient within its rounding bound can still point the way.
+    """
+    n, fun = model.n, model.at.fun
+    slopes = jnp.abs(jnp.concatenate([model.gradient, model.pull[n:]]))
+    slopes += jnp.pad(model.terms * model.rounding[:n], (0, slopes.size - n))
+    noise = resolution(fun, step) + 8 * dot(slopes, model.rounding)
+    has_helped = ~((old.least - fun).astype(step.dtype) <= noise)
+    return (-dot(active.dual, step[:n]) > 2 * noise) & has_helped & (problem.gtol is None)

@@ -92,7 +92,7 @@ def _guess(problem: Problem, state: InteriorState, barrier: Barrier, affine: Dir
     y = model.at.multipliers + affine.y / model.units[n:]
     y = jnp.where(barrier.is_fixed[n:] | (on[0, n:] & (y < 0)) | (on[1, n:] & (y > 0)), y, 0)
     unknown = jnp.full_like(state.finish.error, jnp.inf)
-    return Finish(x, y, unknown, 0 * x, 0 * y, jnp.zeros_like(state.finish.misses))
+    return Finish(x, y, unknown, 0 * x, 0 * y, 0 * state.finish.misses, state.finish.least)
 
 
 def margin(problem: Problem, state: InteriorState, x: Array) -> Array:

@@ -52,6 +52,7 @@ class Finish(NamedTuple):
     step: Array  # from there
     change: Array  # in c, as J there predicted it
     misses: Array  # steps that did not lower the error
+    least: Array  # the least f at a point whose residuals were within rounding
 
 
 class InteriorState(NamedTuple):

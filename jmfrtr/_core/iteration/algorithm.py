@@ -12,11 +12,12 @@ from jmfrtr._core.iteration import stopping
 from jmfrtr._core.iteration.trial import (
     Trial,
     Verdict,
-    allowing_cancellation,
     compare,
     decrease_of,
     is_noisy,
+    most_noise,
     ratio_of,
+    with_measured_noise,
 )
 from jmfrtr._core.state import Point, Region, RunState, Stage
 from jmfrtr._core.step.proposal import propose
@@ -39,8 +40,7 @@ def iterate(problem: Problem, old: RunState, model: Model, *, once: bool = False
     # Step 4: compare the decrease in f with the model's (2.9).
     point = Point(trial_point(problem, old), model.value, model.gradient, model.aux)
     trial = compare(problem, old.point, point, step.vector, step.slope)
-    if problem.gtol is not None:
-        trial = allowing_cancellation(method, trial, step.slope)
+    trial = with_measured_noise(method, trial, step.slope)
     ratio = ratio_of(decrease_of(method, trial), old.predicted)
 
     # Step 5: accept the point by the filter or by the ratio, or reject it.
@@ -72,8 +72,10 @@ def _accept_or_reject(
 ) -> tuple[RunState, Verdict]:
     method, step, new = problem.method, old.step, trial.point
     gradient = problem.projected(new.x, new.jac)
+    # Noise may have put f_sup below the present value, and that must not bar a step down.
     excess = (new.fun - old.ceiling).astype(ratio.dtype)
-    allowed = trial.finite & (excess <= jnp.where(method.rounding_guard, trial.noise, 0))
+    room = trial.noise + jnp.clip(excess + trial.by_values, 0, most_noise(new.fun, ratio))
+    allowed = trial.finite & (excess <= jnp.where(method.rounding_guard, room, 0))
     allowed &= old.is_in(Stage.TRIAL)
     by_filter = allowed & ~step.nonconvex & filters.accepts(old.filter, gradient, method)
     if problem.box is not None:

@@ -12,7 +12,7 @@ from jmfrtr._plumbing.vectors import dot, epsilon, norm
 from jmfrtr._problem.problem import Problem
 
 RATIO_LIMIT = 1e10  # finite, so that a weight of 0 cancels any ratio
-CANCELLATION = 16  # how much worse than its size suggests f may round, as small residuals do
+UNEXPLAINED = 4  # a change in f this many times what its slopes allow is taken for noise
 SLOPE_ERROR = 0.02  # a smooth f may miss the trapezoid rule by this share of the slope
 
 
@@ -59,10 +59,20 @@ def compare(problem: Problem, old: Point, new: Point, step: Array, slope: Array)
     )
 
 
-def allowing_cancellation(method: Method, trial: Trial, slope: Array) -> Trial:
-    """A `gtol` may ask for steps too short for f to see, so what f shows of them is rounding."""
-    is_unseen = method.rounding_guard & (jnp.abs(slope) + jnp.abs(trial.end_slope) <= trial.noise)
-    return trial._replace(noise=jnp.where(is_unseen, CANCELLATION * trial.noise, trial.noise))
+def most_noise(fun: Array, like: Array) -> Array:
+    """The terms of f may cancel, but a change in the first half of its digits is real."""
+    return (epsilon(fun) ** 0.5 * jnp.abs(fun)).astype(like.dtype)
+
+
+def with_measured_noise(method: Method, trial: Trial, slope: Array) -> Trial:
+    """Over a short step, what the slopes do not explain of the change in f is its rounding error.
+
+    The error of a wrong gradient shrinks with the step, and so stays like the change itself.
+    """
+    mismatch = jnp.abs(trial.by_values - trial.by_gradients)
+    is_noise = mismatch > UNEXPLAINED * 0.5 * (jnp.abs(slope) + jnp.abs(trial.end_slope))
+    is_noise &= method.rounding_guard & (mismatch <= most_noise(trial.point.fun, mismatch))
+    return trial._replace(noise=jnp.where(is_noise, trial.noise + mismatch, trial.noise))
 
 
 def decrease_of(method: Method, trial: Trial) -> Array:
