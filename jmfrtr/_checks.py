@@ -82,6 +82,9 @@ def radius(value: Any) -> Any:
     return _scalar("radius", value, lambda v: 0 < v < math.inf, "positive and finite")
 
 
-def maxiter(value: Any) -> Any:
-    value = _scalar("maxiter", value, lambda v: v >= 0 and v.is_integer(), "a whole number from 0")
+def limit(name: str, value: Any) -> Any:
+    """Of iterations or evaluations."""
+    if value is None:
+        return None
+    value = _scalar(name, value, lambda v: v >= 0 and v.is_integer(), "a whole number from 0")
     return np.int32(min(value, 2**31 - 1)) if isinstance(value, float) else value

@@ -46,8 +46,8 @@ MODES = (
 _MESSAGES = {
     Status.CONVERGED: "The stopping test holds at x.",
     Status.MAXITER: (
-        "The iteration limit came before the stopping test held. Raise `maxiter`, go on from "
-        "`result.x`, or set a looser `gtol`."
+        "The iteration limit came before the stopping test held. Raise `maxiter` or `maxfev`, go "
+        "on from `result.x`, or set a looser `gtol`."
     ),
     Status.STALLED: (
         "No step makes progress, and the stopping test does not hold. Check f for a kink, a jump, "

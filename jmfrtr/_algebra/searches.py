@@ -11,7 +11,7 @@ from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, Tree
 
 
-def largest_samples(sample: Callable[[Array], Tree], count: int, zeros: Tree, wanted: Any) -> Tree:
+def largest_samples(sample: Callable[[Array], Tree], count: Array | int, zeros: Tree) -> Tree:
     """The largest size of each entry of `sample(k)`, for k below `count`. A NaN is passed over.
 
     If the samples are products with random vectors, these estimate the sizes of the matrix's rows.
@@ -21,7 +21,7 @@ def largest_samples(sample: Callable[[Array], Tree], count: int, zeros: Tree, wa
         k, sizes = carry
         return k + 1, jax.tree.map(lambda a, b: jnp.fmax(a, jnp.abs(b)), sizes, sample(k))
 
-    return while_loop(lambda carry: wanted & (carry[0] < count), add, (jnp.int32(0), zeros))[1]
+    return while_loop(lambda carry: carry[0] < count, add, (jnp.int32(0), zeros))[1]
 
 
 def solved_twice(

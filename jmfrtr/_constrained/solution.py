@@ -18,7 +18,17 @@ from jmfrtr._constrained.task import Task
 from jmfrtr._core import run
 from jmfrtr._core.state import Point
 from jmfrtr._jaxprs import trace
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, frozen, known, largest, nonzero, norm
+from jmfrtr._plumbing.vectors import (
+    LinearMap,
+    dot,
+    epsilon,
+    frozen,
+    known,
+    largest,
+    nonzero,
+    norm,
+    power_of_two,
+)
 from jmfrtr._problem.bounds import Box
 from jmfrtr._result import Result, Status
 from jmfrtr._sensitivity.conjugate_residuals import MAX_PRODUCTS
@@ -71,8 +81,7 @@ def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
     (at, sizes, height), problem, n = frozen(end.point), task.problem, end.point.at.x.size
     (lower, upper), rows = task.limits, sizes[n:]
     is_active = (at.multipliers != 0) | frozen(lower == upper)
-    units = jnp.concatenate([sizes[:n], height / rows])
-    units = jnp.ldexp(jnp.ones_like(units), jnp.frexp(units)[1])  # so that scaling is exact
+    units = power_of_two(jnp.concatenate([sizes[:n], height / rows]))
 
     def misses(values: Array) -> Array:
         return jnp.where(is_active, values - jnp.where(at.multipliers > 0, upper, lower), 0)

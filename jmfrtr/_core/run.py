@@ -21,7 +21,8 @@ from jmfrtr._core.watching import empty_history, publish
 from jmfrtr._loops import if_any_lane, in_lane, while_loop
 from jmfrtr._plumbing.vectors import largest, select, typical_size
 from jmfrtr._problem.models import Model
-from jmfrtr._problem.problem import Problem
+from jmfrtr._problem.problem import NO_LIMIT, Problem
+from jmfrtr._problem.start import with_finite_slope
 from jmfrtr._result import MODES, Result, Status, blank_info
 from jmfrtr._tracing.variables import Layout
 
@@ -58,6 +59,7 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> RunSta
             within_rounding=jnp.bool_(False),
             tail_steps=none,
             leader=none - 1,
+            free_iterations=none,
         ),
         memory=memory,
         nit=none,
@@ -76,44 +78,58 @@ def _first_radius(problem: Problem, start_size: Array) -> Array:
     return jnp.fmax(FIRST_SHARE * start_size, 1)
 
 
-def run(problem: Problem, state: RunState, limit: Array, *, once: bool = False) -> RunState:
-    """Go on until the run ends, or would begin an iteration beyond `limit`.
+def run(
+    problem: Problem, state: RunState, pause: Any = NO_LIMIT, *, once: bool = False
+) -> RunState:
+    """Go on until the run ends, reaches a limit, or would begin an iteration beyond `pause`.
 
     With `once`, it also ends at the first step that the paper's iteration accepts.
     """
     if state.memory is not None:
         radius = _first_radius(problem, state.progress.start_size)
-        state = secant_steps(problem, state, radius, limit)
+        state = secant_steps(problem, state, radius, pause)
+    limit = jnp.minimum(pause, _iteration_limit(problem, state))
 
     def model_for(state: RunState) -> Model:
         return problem.fast_model(typical_size(state.progress.widest), trial_point(problem, state))
 
     def iterates(state: RunState) -> Array:
-        return state.is_in(Stage.MODEL) | (state.has_trial & (state.nit < limit))
+        is_due = state.is_in(Stage.MODEL) | (state.has_trial & (state.nit < limit))
+        return is_due & _has_room(problem, state)
+
+    def checks(state: RunState) -> Array:
+        return state.awaits_check & _has_room(problem, state)
 
     def checked(state: RunState) -> RunState:
         new = check(problem, state, model_for(state), problem.fast_gradient(state.point.x))
-        return select(in_lane(state.awaits_check), new, state)
+        return select(in_lane(checks(state)), new, state)
 
     def iterate_and_check(state: RunState) -> RunState:
         state = while_loop(iterates, lambda s: iterate(problem, s, model_for(s), once=once), state)
-        return if_any_lane(state.awaits_check, lambda: checked(state), state)
+        return if_any_lane(checks(state), lambda: checked(state), state)
 
     memory, state = state.memory, state._replace(memory=None)
-    state = while_loop(lambda s: iterates(s) | s.awaits_check, iterate_and_check, state)
+    state = while_loop(lambda s: iterates(s) | checks(s), iterate_and_check, state)
     return state._replace(memory=memory)
+
+
+def _iteration_limit(problem: Problem, state: RunState) -> Array:
+    return jnp.minimum(problem.maxiter, NO_LIMIT - (free := state.progress.free_iterations)) + free
+
+
+def _has_room(problem: Problem, state: RunState) -> Any:
+    """x₀ is evaluated whatever the budget."""
+    return problem.maxfev is None or (problem.room(state.nfev, state.nhev) > 0) | (state.nfev == 0)
 
 
 def advance(
     problem: Problem, state: RunState, history: Any, *, once: bool = False
 ) -> tuple[RunState, Any]:
     """One iteration, shown to the history and the callback. The first call only evaluates x₀."""
-    limit = jnp.minimum(state.nit + jnp.minimum(state.nfev, 1), problem.maxiter)
-    new = run(problem, state, limit, once=once)
+    new = run(problem, state, state.nit + jnp.minimum(state.nfev, 1), once=once)
     history, stops = publish(problem, history, new.nit, new.point.x, new.info, new.nit > state.nit)
-    status = jnp.where(
-        new.is_running & (new.nit >= problem.maxiter), int(Status.MAXITER), new.status
-    )
+    goes_on = (new.nit < _iteration_limit(problem, new)) & _has_room(problem, new)
+    status = jnp.where(new.is_running & ~goes_on, int(Status.MAXITER), new.status)
     return new._replace(status=jnp.where(stops, int(Status.STOPPED), status)), history
 
 
@@ -131,8 +147,9 @@ class Outcome(NamedTuple):
 
 def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None = None) -> Outcome:
     """A whole run. `show` is called at the start, and after each iteration."""
+    x0 = with_finite_slope(problem, x0)
     if not (problem.history or problem.callback or show):
-        return outcome(run(problem, first_state(problem, x0), problem.maxiter), None)
+        return outcome(run(problem, first_state(problem, x0)), None)
 
     def watch(carry: tuple[RunState, Any]) -> tuple[RunState, Any]:
         state, history = advance(problem, *carry)

@@ -59,6 +59,7 @@ class Progress(NamedTuple):
     within_rounding: Array  # the gradient has been as small as rounding x makes it
     tail_steps: Array  # grows along a tail like that of e⁻ᵗ, and is halved towards a minimizer
     leader: Array  # the variable that grew most in the last step along a tail, or -1
+    free_iterations: Array  # secant steps that count in `nit`, but not against the usual `maxiter`
 
 
 class RunState(NamedTuple):
@@ -111,10 +112,10 @@ class RunState(NamedTuple):
         return jnp.maximum(largest(self.point.x / self.scale), typical)
 
 
-def last_that_holds(default: Array | int, *cases: tuple[Array, Array | int]) -> Array:
+def last_that_holds(default: Array | int, *cases: tuple[Array | bool, Array | int]) -> Array:
     """A status or a stage, from pairs of a condition and its outcome."""
     status = jnp.asarray(default if isinstance(default, Array) else int(default), jnp.int32)
-    for condition, outcome in cases:
+    for condition, outcome in (case for case in cases if case[0] is not False):
         status = jnp.where(
             condition, outcome if isinstance(outcome, Array) else int(outcome), status
         )

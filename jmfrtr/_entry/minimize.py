@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
 from jmfrtr._entry.batches import as_runner, solve_with_schedule
+from jmfrtr._entry.patience import solved_with_structure
 from jmfrtr._entry.schemes import scheme_of
 from jmfrtr._method import CAUTIOUS, MONOTONE, TUNED, Method
 from jmfrtr._plumbing.sharding import keeping_shardings, may_be_sharded
@@ -33,7 +34,8 @@ def minimize(
     *,
     method: Method = TUNED,
     gtol: ArrayLike | None = None,
-    maxiter: ArrayLike = 1000,
+    maxiter: ArrayLike | None = None,
+    maxfev: ArrayLike | None = None,
     radius: ArrayLike | None = None,
     has_aux: bool = False,
     hessian: str | Callable[..., Any] = "auto",
@@ -45,6 +47,7 @@ def minimize(
     history: int = 0,
     callback: Callable[[Any, Info], Any] | None = None,
     progress: bool = False,
+    **unknown: Never,
 ) -> Result:
     """Find a local minimizer of `f(x, *args)`, starting from `x0`.
 
@@ -58,7 +61,9 @@ def minimize(
         method: The algorithm's constants.
         gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
             minimizer to the working precision. With constraints, it is the Lagrangian's gradient.
-        maxiter: The most trial steps.
+        maxiter: The most iterations, each a trial step or up to 50 secant steps. With None, every
+            step is an iteration, and the run may go as far as 1000 would allow, or to `maxfev`.
+        maxfev: The most evaluations, `nfev + nhev`, give or take two. None is no limit.
         radius: The first radius, or None for the method's own.
         has_aux: Whether `f` returns a pair.
         hessian: "forward-over-reverse", "reverse-over-reverse", "forward-over-forward",
@@ -76,6 +81,7 @@ def minimize(
         callback: `(x, info) -> bool or None`, traced into the loop after each iteration. True
             stops the run.
         progress: Whether to show a live progress bar.
+        **unknown: Any other keyword, such as `tol`, gets an error that says what to use.
 
     Example:
         >>> def f(x):
@@ -89,6 +95,7 @@ def minimize(
         method=method,
         gtol=gtol,
         maxiter=maxiter,
+        maxfev=maxfev,
         radius=radius,
         has_aux=has_aux,
         hessian=hessian,
@@ -100,30 +107,47 @@ def minimize(
         history=history,
         callback=callback,
         progress=progress,
+        **unknown,
     )
     numbers, others = split_variables(x0)
-    call = with_structure(traced_call(f, numbers, others, args, options), numbers)
-    return with_others(compiled(_solve, call, numbers), others)
+    call = traced_call(f, numbers, others, args, options)
+    result = solved_with_structure(lambda call: compiled(_solve, call, numbers), call, numbers)
+    return with_others(result, others)
 
 
 def of_residuals(
-    goal: Goal, function: Callable[..., Any], x0: Any, args: Any, in_axes: Any, keywords: Any
+    goal: Goal,
+    function: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    in_axes: Any,
+    keywords: Any,
+    may_move_start: bool = True,
 ) -> Result:
     """`least_squares` without a robust loss, or `root`."""
-    options, args = checked_options(**keywords), as_args(args)
+    options, args = checked_options(goal, **keywords), as_args(args)
     numbers, others = split_variables(x0)
     whole = function if in_axes is None else for_all_samples(function, in_axes, args)
-    call = with_structure(traced_call(whole, numbers, others, args, options, goal), numbers)
-    is_large, is_sparse = call.layout.size > MAX_CAUTIOUS_SIZE, call.options.sparsity is not None
-    if goal is Goal.LEAST_SQUARES and in_axes is not None and is_large and not is_sparse:
-        samples = traced_samples(function, numbers, others, args, in_axes, options.has_aux)
-        call = call._replace(samples=samples)
-    if "method" not in keywords:
-        has_factors = is_sparse or call.samples is not None
-        call = call.with_options(
-            method=MONOTONE if has_factors else TUNED if is_large else CAUTIOUS
+    call = traced_call(whole, numbers, others, args, options, goal)
+
+    def solve(call: Call) -> Result:
+        is_large, is_sparse = (
+            call.layout.size > MAX_CAUTIOUS_SIZE,
+            call.options.sparsity is not None,
         )
-    return with_others(compiled(_solve, call, numbers), others)
+        if goal is Goal.LEAST_SQUARES and in_axes is not None and is_large and not is_sparse:
+            samples = traced_samples(function, numbers, others, args, in_axes, options.has_aux)
+            call = call._replace(samples=samples)
+        if "method" not in keywords:
+            has_factors = is_sparse or call.samples is not None
+            call = call.with_options(
+                method=MONOTONE if has_factors else TUNED if is_large else CAUTIOUS
+            )
+        return compiled(_solve, call._replace(may_move_start=may_move_start), numbers)
+
+    if in_axes is not None:  # without structure it would compile factors of its own
+        return with_others(solve(with_structure(call, numbers)), others)
+    return with_others(solved_with_structure(solve, call, numbers), others)
 
 
 @keeping_shardings

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstr
 
 from jmfrtr import _checks as checks
 from jmfrtr._entry.batches import as_runner, run_batch
+from jmfrtr._entry.patience import solved_with_structure
 from jmfrtr._entry.schemes import scheme_of
 from jmfrtr._jaxprs import is_program
 from jmfrtr._plumbing.partition import is_traced, partition
@@ -83,7 +85,12 @@ def multistart(
         # Explicit axes need inputs on the mesh, or `jax.set_mesh`. Automatic ones do not.
         mesh = Mesh(mesh.devices, mesh.axis_names)
     call = _traced(f, numbers, others, args, checked, mesh)
-    results = compiled(_multistart if mesh else _multistart_in_place, call, numbers, lanes, mesh)
+    routine = _multistart if mesh else _multistart_in_place
+
+    def solve(call: Call) -> tuple[Result, Result]:
+        return compiled(routine, call, numbers, lanes, mesh)
+
+    results = solve(call) if mesh else solved_with_structure(solve, call, numbers, itemgetter(0))
     return MultistartResult(*(with_others(result, others) for result in results))
 
 
@@ -102,7 +109,8 @@ def _traced(
     def for_one() -> Call:
         kinds = [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in rows] if mesh else rows
         x = jax.tree.unflatten(structure, kinds)
-        return with_structure(traced_call(f, x, others, args, options, starts=starts, axes=axes), x)
+        call = traced_call(f, x, others, args, options, starts=starts, axes=axes)
+        return with_structure(call, x) if mesh else call
 
     if mesh is None:
         return for_one()

@@ -58,7 +58,9 @@ def optimizer(
     import optax  # here, because it takes longer to import than all of jmfrtr
 
     checks.function("value_fn", value_fn, optional=True)
-    checked = stepping_options("optimizer", {"maxiter": MAX_TRIALS} | options)
+    checked = stepping_options("optimizer", options)
+    if checked.maxiter is None:
+        checked = checked._replace(maxiter=checks.limit("maxiter", MAX_TRIALS))
     for name in _LOOP_OPTIONS:
         if getattr(checked, name):
             raise TypeError(f"`optimizer` has no loop for `{name}`. Read `state.info` in your own.")

@@ -4,15 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
 from jmfrtr._constrained import solution
 from jmfrtr._constrained.augmented import algorithm as augmented
 from jmfrtr._constrained.interior import algorithm as interior
-from jmfrtr._constrained.task import make_task
+from jmfrtr._constrained.task import Task, make_task
 from jmfrtr._core.run import as_result, solve
-from jmfrtr._plumbing.vectors import known
+from jmfrtr._loops import if_any_lane
+from jmfrtr._plumbing.vectors import known, select
 from jmfrtr._problem.call import Call
 from jmfrtr._problem.objective import Goal
 from jmfrtr._problem.problem import Problem, make_problem
+from jmfrtr._problem.start import with_finite_slope
 from jmfrtr._result import Result
 from jmfrtr._roots import run as roots
 from jmfrtr._sensitivity.implicit import with_derivatives
@@ -38,6 +43,26 @@ def scheme_of(call: Call, numbers: Any) -> Scheme:
     if options.constraints is None:
         return Scheme(problem, partial(solve, problem), result)
     task = make_task(problem, options)
-    factorizes = task.is_dense(call.may_factorize) or problem.sparsity is not None
-    solve_task = partial((interior if factorizes else augmented).solve, task)
+    solve_task = partial(_solve_constrained, task, call.may_factorize)
     return Scheme(problem, solve_task, partial(solution.as_result, task), known(task.layout.size))
+
+
+def _solve_constrained(task: Task, may_factorize: bool, x0: Array, show: Any = None) -> Any:
+    """If a pattern of the user's misses entries, the run begins again without it."""
+    problem, x0 = task.problem, with_finite_slope(task.problem, x0)
+    factorizes = task.is_dense(may_factorize) or problem.sparsity is not None
+    end = (interior if factorizes else augmented).solve(task, x0, show)
+    if problem.sparsity is None or problem.sparsity.is_proved:
+        return end
+    fails, (nfev, nhev) = end.status == interior.UNFAITHFUL, (end.run.nfev, end.run.nhev)
+
+    def without_pattern() -> Any:
+        plain = problem.after(nfev, nhev)._replace(
+            sparsity=None, factorizer=None, moves_start=False
+        )
+        plain = plain._replace(maxiter=jnp.where(fails, problem.maxiter, 0))
+        new = _solve_constrained(task._replace(problem=plain), False, x0, show)
+        run = new.run._replace(nfev=new.run.nfev + nfev, nhev=new.run.nhev + nhev)
+        return select(fails, new._replace(run=run), end)
+
+    return if_any_lane(fails, without_pattern, end)

@@ -10,7 +10,8 @@ from jmfrtr._problem.call import traced_call
 from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.objective import Goal
 from jmfrtr._problem.options import Options, as_args
-from jmfrtr._problem.structure import structure_of
+from jmfrtr._problem.structure import search_of
+from jmfrtr._sparse.detection import sparsity_of
 from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.variables import split_variables
 
@@ -44,4 +45,5 @@ def find_sparsity(
     options = Options(constraints=checked_constraints(constraints))
     call = traced_call(fun, numbers, others, args, options, Goal.ROOT)
     is_objective = [value.shape for value in call.f.output[0]] == [()]
-    return structure_of(call._replace(goal=Goal.MINIMUM) if is_objective else call)
+    call = call._replace(goal=Goal.MINIMUM) if is_objective else call
+    return sparsity_of(search_of(call), is_asked_for=True)

@@ -78,7 +78,7 @@ class Watch(NamedTuple):
     first_value: Array
     first_gradient: Array
     least_gradient: Array
-    peak_curvature: Array  # not in use
+    peak_curvature: Array  # from format 5, `Progress.free_iterations`
     fruitless: Array  # `Progress.failures`; before format 5, with the leader in its multiples
     noisy: Array  # with `Progress.tail_steps` in its multiples
     at_floor: Array  # `Progress.within_rounding`
@@ -170,7 +170,7 @@ def to_stored(state: core.RunState, history: Info | None) -> State:
         matrix = matrix._replace(size=jnp.where(walks, -1 - state.memory.updates, matrix.size))
     watch = Watch(
         **{name: getattr(progress, name) for name in _ALIKE_IN_WATCH},
-        peak_curvature=jnp.zeros_like(state.predicted),
+        peak_curvature=progress.free_iterations.astype(state.predicted.dtype),
         fruitless=progress.failures,
         noisy=progress.noisy + _COUNTS * progress.tail_steps,
         at_floor=progress.within_rounding,
@@ -218,6 +218,7 @@ def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.Ru
         within_rounding=watch.at_floor,
         tail_steps=jnp.where(watch.plunged, CONVINCING_STEPS, tail_steps),
         leader=jnp.where(is_older, watch.fruitless // _COUNTS, stored.pokes),
+        free_iterations=jnp.where(is_older, 0, watch.peak_curvature).astype(jnp.int32),
     )
     in_use = tridiagonal.Tridiagonal(matrix.alpha, matrix.beta, jnp.maximum(matrix.size, 0))
     return core.RunState(

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._entry.minimize import of_residuals
 from jmfrtr._entry.multistart import best_run
 from jmfrtr._entry.uncertainty import deviations
 from jmfrtr._fitting import losses, parameters
@@ -217,7 +218,9 @@ def _solve(misfit: Misfit, bounds: Any, options: dict[str, Any], share: Any, sta
     for name in ("hessian", "preconditioner"):
         if callable(given := options.get(name)):  # it knows nothing of our `args`
             options = options | {name: lambda x, v, _, given=given: given(x, v)}
-    result = losses.least_squares(under_loss, start, misfit, has_aux=True, bounds=bounds, **options)
+    options = options | {"has_aux": True, "bounds": bounds}
+    # A start on a pole of the slope stays where it is, so that the message can name the data point.
+    result = of_residuals(Goal.LEAST_SQUARES, under_loss, start, misfit, None, options, False)
     may_be_stalled = not is_concrete(result.status) or int(result.status) == Status.STALLED
     may_be_stalled &= not options["constraints"]  # the search along a kink would leave them
     if not may_be_stalled or (

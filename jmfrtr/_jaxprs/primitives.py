@@ -5,6 +5,7 @@ of jaxprs treats an unknown one as a black box.
 """
 
 import enum
+import functools
 import sys
 from typing import Any, NamedTuple
 
@@ -109,6 +110,11 @@ _row("cumsum", _GATHERS | _PLAIN, "axis reverse")
 _row("iota", _PLAIN, "dtype shape dimension")
 _row("polygamma reduce", _PLAIN)
 _row("dot_general", _PLAIN, "dimension_numbers precision preferred_element_type")
+_row(
+    "bcoo_dot_general bcsr_dot_general",
+    Trait.NONE,
+    "dimension_numbers preferred_element_type lhs_spinfo",
+)
 _row("fft", Trait.NONE, "fft_type fft_lengths")
 _row("triangular_solve", Trait.NONE, "left_side lower transpose_a conjugate_a unit_diagonal")
 _row(
@@ -162,7 +168,8 @@ _row(
 )
 
 
-def _known_objects() -> dict[Any, Facts]:
+@functools.cache
+def _known_objects(has_sparse: bool) -> dict[Any, Facts]:
     """JAX exports most of these. The others are known by being defined in one of its modules."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
     by_name: dict[str, Any] = {}
@@ -173,13 +180,15 @@ def _known_objects() -> dict[Any, Facts]:
     return {by_name[name]: facts for name, facts in _TABLE.items() if name in by_name}
 
 
-_KNOWN, _UNKNOWN = _known_objects(), Facts()
+_UNKNOWN = Facts()
 
 
 def facts_of(equation: JaxprEqn) -> Facts:
-    facts = _KNOWN.get(equation.primitive, _UNKNOWN)
+    # That module is slow to import, and no program holds its primitives until the user has.
+    known = _known_objects("jax.experimental.sparse" in sys.modules)
+    facts = known.get(equation.primitive, _UNKNOWN)
     if facts.name == "call_hi_primitive":
-        return _KNOWN.get(type(equation.params.get("_prim")), _UNKNOWN)
+        return known.get(type(equation.params.get("_prim")), _UNKNOWN)
     return facts
 
 

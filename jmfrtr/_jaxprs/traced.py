@@ -41,7 +41,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
         operands = vary_like(jax.tree.leaves(arguments), kinds)
         return jax.tree.unflatten(structure, run(jaxpr, *constants, *operands))
 
-    return Traced(call, constants, output, _work(jaxpr), has_effects)
+    return Traced(call, constants, output, work_of(jaxpr), has_effects)
 
 
 def pushes_through_custom_vjp(function: Callable[..., Any], *arguments: Any) -> bool:
@@ -56,7 +56,7 @@ def operation_counts(equation: JaxprEqn) -> tuple[int, int]:
     return max(sizes, default=0), is_product and math.isqrt(math.prod(sizes))  # √(ab·bc·ac) = abc
 
 
-def _work(jaxpr: AnyJaxpr) -> int:
+def work_of(jaxpr: AnyJaxpr) -> int:
     @functools.cache  # one jaxpr may be called many times
     def of_jaxpr(jaxpr: AnyJaxpr) -> int:
         return sum(map(of_equation, unpacked(jaxpr)[0].eqns))

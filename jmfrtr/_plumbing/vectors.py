@@ -53,6 +53,11 @@ def nonzero(denominator: Array) -> Array:
     return lax.select(denominator == 0, lax.full_like(denominator, 1), denominator)
 
 
+def power_of_two(v: Array) -> Array:
+    """The next one above, by which a number can be multiplied exactly."""
+    return jnp.ldexp(jnp.ones_like(v), jnp.frexp(v)[1])
+
+
 def norm(v: Array, dual: Array | None = None, size: Array | None = None) -> Array:
     """√(vᵀ·dual), by default ‖v‖₂. Dividing by a typical `size` keeps the squares in range."""
     # The reciprocal of a size above 1/tiny is subnormal, and would be flushed to zero.

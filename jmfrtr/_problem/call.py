@@ -18,6 +18,8 @@ class Call(NamedTuple):
     goal: Goal = Goal.MINIMUM
     samples: Samples | None = None  # if a fit can take factored steps on them
     may_factorize: bool = False  # though it is large, and whether or not it is sparse
+    patience: Any = None  # the evaluations after which products have proved slow
+    may_move_start: bool = False  # if only the slope is not finite there
 
     def with_options(self, **changes: Any) -> "Call":
         return self._replace(options=self.options._replace(**changes))

@@ -8,13 +8,16 @@ from jmfrtr import _checks as checks
 from jmfrtr._method import TUNED, Method
 from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.models import NAMED_MODES
+from jmfrtr._problem.objective import Goal
 from jmfrtr._sparse.sparsity import Sparsity
+
+_FOREIGN_TOLERANCES = ("tol", "xtol", "ftol", "rtol", "atol", "xatol", "fatol")
 
 
 class Options(NamedTuple):
     method: Method = TUNED
     gtol: Any = None
-    maxiter: Any = 1000
+    maxiter: Any = None
     radius: Any = None
     has_aux: bool = False
     hessian: str | Callable[..., Any] = "auto"
@@ -26,10 +29,17 @@ class Options(NamedTuple):
     constraints: Any = None
     ctol: Any = None
     sparsity: Any = None
+    maxfev: Any = None
 
 
-def checked_options(**given: Any) -> Options:
+def checked_options(goal: Goal = Goal.MINIMUM, /, **given: Any) -> Options:
     for name in given.keys() - Options._fields:
+        if name in _FOREIGN_TOLERANCES:
+            ours = "`ctol`, the largest residual" if goal is Goal.ROOT else "`gtol`, on ‖∇f‖"
+            raise TypeError(
+                f"There is no option `{name}`. Leave it out to solve to the working precision, or "
+                f"stop sooner with {ours}."
+            )
         close = difflib.get_close_matches(name, Options._fields, n=1)
         hint = f"Did you mean `{close[0]}`?" if close else f"The options are {Options._fields}."
         raise TypeError(f"There is no option `{name}`. {hint}")
@@ -62,7 +72,8 @@ def checked_options(**given: Any) -> Options:
     checks.function("callback", options.callback, optional=True)
     return options._replace(
         gtol=None if options.gtol is None else checks.tolerance("gtol", options.gtol),
-        maxiter=checks.maxiter(options.maxiter),
+        maxiter=checks.limit("maxiter", options.maxiter),
+        maxfev=checks.limit("maxfev", options.maxfev),
         radius=None if options.radius is None else checks.radius(options.radius),
         has_aux=bool(options.has_aux),
         history=int(options.history),

@@ -39,6 +39,12 @@ MAX_FORMED = 32
 MAX_JACOBIAN = 2**25  # entries
 PRODUCT_TIME = 0.5  # ns, for each operation in f
 VECTOR_WORK = 10  # operations for each variable, in the step of Lanczos around a product
+USUAL_MAXITER, NO_LIMIT = 1000, 2**31 - 1
+
+
+def product_time(work: int, size: int) -> float:
+    """In ns, for an f of this many operations and variables."""
+    return PRODUCT_TIME * (work + VECTOR_WORK * size)
 
 
 class Problem(NamedTuple):
@@ -60,6 +66,9 @@ class Problem(NamedTuple):
     method: Method
     gtol: Array | None
     maxiter: Array
+    counts_each_step: bool  # of the secant stage as an iteration, and not each span of them
+    maxfev: Array | None
+    moves_start: bool  # if only the slope is not finite there
     radius: Array | None
     history: int
     callback: Callable[[Array, Info], Array] | None
@@ -73,8 +82,21 @@ class Problem(NamedTuple):
     def factor_cost(self) -> int:
         """The products that take as long as a factored step."""
         assert self.factorizer is not None
-        product = PRODUCT_TIME * (self.objective.work + VECTOR_WORK * self.layout.size)
+        product = product_time(self.objective.work, self.layout.size)
         return self.factorizer.products + int(self.factorizer.nanoseconds / product) + 3
+
+    def room(self, nfev: Array | int, nhev: Array | int) -> Any:
+        """The products that `maxfev` leaves. Without it, a Python number, which costs no code."""
+        if self.maxfev is None:
+            return NO_LIMIT
+        cost = 3 if self.mode == "differences" else 1  # its two gradients count too
+        return (self.maxfev - nfev - cost * nhev + cost - 1) // cost
+
+    def after(self, nfev: Array, nhev: Array) -> "Problem":
+        """The problem of an inner run, with what is left of the budget."""
+        if self.maxfev is None:
+            return self
+        return self._replace(maxfev=self.room(nfev, nhev))
 
     def fast_model(self, typical_size: Array, x: Array) -> Model:
         """The model, with its products made ready for many uses."""
@@ -128,10 +150,18 @@ def make_problem(call: Call, numbers: Any, subject: str | None = None) -> Proble
         None if value is None else jnp.asarray(value).astype(layout.dtype)
         for value in (options.gtol, options.radius)
     )
-    maxiter = jnp.asarray(options.maxiter).astype(jnp.int32)
+    usual = USUAL_MAXITER if options.maxfev is None else NO_LIMIT
+    maxiter, maxfev = (
+        None if value is None else jnp.asarray(value).astype(jnp.int32)
+        for value in (
+            usual if options.maxiter is None else options.maxiter,
+            call.patience if options.maxfev is None else options.maxfev,
+        )
+    )
+    assert maxiter is not None
 
     x = layout.flatten(numbers)
-    x = vary(x, varying_axes((box, gtol, radius, maxiter)))
+    x = vary(x, varying_axes((box, gtol, radius, maxiter, maxfev)))
     function = trace_objective(f, x, layout, residuals)
     # Were x to stay the same on all devices while f differs, its gradient would sum over them.
     axes = varying_axes((x, function.output[0]))
@@ -199,6 +229,9 @@ def make_problem(call: Call, numbers: Any, subject: str | None = None) -> Proble
         method=options.method,
         gtol=gtol,
         maxiter=maxiter,
+        counts_each_step=options.maxiter is None,
+        maxfev=maxfev,
+        moves_start=call.may_move_start and is_singular,
         radius=radius,
         history=options.history,
         callback=callback and (lambda x, info: callback(layout.unflatten(x), info)),

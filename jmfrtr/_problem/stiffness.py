@@ -1,7 +1,8 @@
 """Each variable on its own: its curvature, and how far rounding x can move its gradient.
 
 The first gives the variable its unit in the trust region, and both say whether it is at rest. Few
-variables are measured exactly, by a product each. Many are sampled by random products.
+variables are measured exactly, by a product each. Many are sampled by random products. A survey
+makes no more than `most` products.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,7 @@ def exact_survey(
     omitted: Callable[[Array], Array] | None,
     scale: Array,
     errors: Array,
-    where: Array,
+    most: Array,
 ) -> Survey:
     """`omitted` gives the curvature along v that B leaves out, whose size then counts too.
 
@@ -52,7 +53,7 @@ def exact_survey(
 
     zeros = jnp.zeros_like(scale)
     products, roots, coupling, noise = while_loop(
-        lambda carry: where & (carry[0] < scale.size),
+        lambda carry: carry[0] < jnp.minimum(most, scale.size),
         add_column,
         (jnp.int32(0), zeros, zeros, zeros),
     )
@@ -61,20 +62,19 @@ def exact_survey(
     return Survey(roots / scale, noise / scale, _spread_exceeds(roots, ALIKE), products)
 
 
-def sampled_survey(product: LinearMap, scale: Array, errors: Array | None, where: Array) -> Survey:
+def sampled_survey(product: LinearMap, scale: Array, errors: Array | None, most: Array) -> Survey:
     """The largest entries of a few random products stand in for the sizes of the rows of B.
 
     The scale from those is one step of Ruiz's equilibration, which later surveys continue.
     """
-    count = SAMPLES if errors is None else 2 * SAMPLES
+    products = jnp.minimum(most, SAMPLES if errors is None else 2 * SAMPLES)
 
     def sample(k: Array) -> tuple[Array, Array]:
         lengths = scale if errors is None else jnp.where(k < SAMPLES, scale, errors)
         image = _size(product(lengths * pseudo_random(scale, k + 1)))
         return jnp.where(k < SAMPLES, scale * image, 0), jnp.where(k < SAMPLES, 0, image)
 
-    rows, noise = largest_samples(sample, count, (jnp.zeros_like(scale),) * 2, where)
-    products = count * where.astype(jnp.int32)
+    rows, noise = largest_samples(sample, products, (jnp.zeros_like(scale),) * 2)
     roots = jnp.sqrt(rows)
     return Survey(roots / scale, noise, _spread_exceeds(roots, SAMPLED_ALIKE), products)
 
@@ -94,7 +94,7 @@ def equilibrating_scale(product: LinearMap, like: Array) -> Array:
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, scale, _ = carry
-        found = sampled_survey(product, scale, None, jnp.bool_(True))
+        found = sampled_survey(product, scale, None, jnp.int32(SAMPLES))
         uneven = jnp.where(
             count == 0, found.uneven, _spread_exceeds(scale * found.stiffness, ALIKE)
         )

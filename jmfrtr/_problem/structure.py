@@ -1,16 +1,18 @@
 """What `sparsity` comes to in one call."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._jaxprs import Program, is_program
 from jmfrtr._plumbing.partition import partition
 from jmfrtr._plumbing.sharding import mesh_of
 from jmfrtr._plumbing.vectors import dot
 from jmfrtr._problem.call import Call
-from jmfrtr._sparse.detection import sparsity_of
+from jmfrtr._sparse.detection import Search, sparsity_of
 from jmfrtr._sparse.sparsity import HESSIAN, JACOBIAN, KKT, Sparsity
 from jmfrtr._tracing.cache import structural_key
 from jmfrtr._tracing.variables import Layout
@@ -19,7 +21,7 @@ from jmfrtr._tracing.variables import Layout
 SEARCHED_SIZES = range(501, 500_001)
 
 
-def with_structure(call: Call, numbers: Any) -> Call:
+def with_structure(call: Call, numbers: Any, search: Search | None = None) -> Call:
     """The same call, whose `sparsity` is now a structure or None."""
     given = call.options.sparsity
     if isinstance(given, Sparsity):
@@ -30,17 +32,17 @@ def with_structure(call: Call, numbers: Any) -> Call:
                 f"{wanted.matrix} of shape {wanted.shape}. Give `find_sparsity` the same function "
                 "and constraints."
             )
-    elif given is not None and _may_have_structure(call, numbers):
-        given = structure_of(call)
+    elif looks_for_structure(call, numbers):
+        given = dataclasses.replace(sparsity_of(search or search_of(call), False), is_proved=True)
     else:
         return call.with_options(sparsity=None)
     call = call._replace(may_factorize=True)
     return call.with_options(sparsity=None if given.is_dense else given)
 
 
-def _may_have_structure(call: Call, numbers: Any) -> bool:
+def looks_for_structure(call: Call, numbers: Any) -> bool:
     """A user's own model of the curvature is kept, and factors are not spread over devices."""
-    if call.layout.size not in SEARCHED_SIZES:
+    if not isinstance(call.options.sparsity, str) or call.layout.size not in SEARCHED_SIZES:
         return False
     f, options, leaves = call.f, call.options, jax.tree.leaves((call, numbers))
     shapes = [leaf.shape for leaf in jax.tree.leaves((leaves, f.output)) if hasattr(leaf, "shape")]
@@ -64,9 +66,12 @@ def _without_structure(call: Call) -> Sparsity:
     return Sparsity(None, HESSIAN, (n, n), n)
 
 
-def structure_of(call: Call) -> Sparsity:
+def search_of(call: Call) -> Search:
     layout, limited, dense = call.layout, call.options.constraints, _without_structure(call)
-    arrays, skeleton = partition((call.f, limited and limited[0]))
+    programs = call.f, limited and limited[0]
+    key = structural_key(partition(programs)[1]), call.goal.has_residuals
+    # The key leaves out the floats that the programs hold, though an index may rest on them.
+    arrays, skeleton = partition(jax.tree.map(Program.with_floats, programs, is_leaf=is_program))
 
     def flat(value: Any) -> Array:
         return Layout(value).flatten(value).astype(layout.dtype)
@@ -83,5 +88,4 @@ def structure_of(call: Call) -> Sparsity:
         return jax.grad(lagrangian)(z, arrays)
 
     z = jax.ShapeDtypeStruct(dense.shape[1:], layout.dtype)
-    key = structural_key(skeleton), call.goal.has_residuals
-    return sparsity_of(differentiated, z, arrays, dense, key)
+    return Search(differentiated, z, arrays, dense, key)

@@ -42,7 +42,7 @@ class _Bar:
 
     def _opened(self, total: Any) -> Any:
         if self._bar is None:
-            self._bar = self._open(int(total))
+            self._bar = self._open(int(total) or None)
         return self._bar
 
     def _close(self) -> None:
@@ -58,7 +58,8 @@ def iteration_bar(description: str = "minimize") -> Callable[[Problem, Any], Non
         figures = [state.info.fun, state.info.grad_norm]
         if isinstance(state.info, ConstrainedInfo):
             figures.append(state.info.violation)
-        arguments = state.nit, problem.maxiter, state.is_running, *figures
+        total = problem.maxiter * (not problem.counts_each_step)
+        arguments = state.nit, total, state.is_running, *figures
         jax.debug.callback(bar.show_iteration, *map(over_lanes, arguments))
 
     return report

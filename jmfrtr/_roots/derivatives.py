@@ -10,29 +10,30 @@ from jax import Array, lax
 from jmfrtr._algebra.searches import solved_twice
 from jmfrtr._core.state import Point
 from jmfrtr._jaxprs import trace
-from jmfrtr._plumbing.vectors import LinearMap, frozen, largest
+from jmfrtr._plumbing.vectors import LinearMap, frozen, largest, nonzero
 from jmfrtr._problem.models import has_forward_mode, linear_maps
 from jmfrtr._problem.problem import Problem
-from jmfrtr._roots.linear import linearizer
-from jmfrtr._roots.newton import sizes_at
+from jmfrtr._roots.linear import linearizer, sampled_terms
 from jmfrtr._sensitivity.implicit import held_constant, if_converged, moving_part
 
 MAX_ERROR = 0.03  # the share of a solution by which a second solve, for its residual, may change it
 
 
 def with_derivatives(
-    problem: Problem, x: Array, widest: Array, converged: Array
+    problem: Problem, x: Array, sizes: Array, converged: Array
 ) -> tuple[Point, Array]:
     """The point with its ½‖F‖², gradient and aux, and F. Only x and aux have derivatives."""
     assert problem.equations is not None
-    sizes, equations, fixed = sizes_at(x, widest), problem.equations.call, x
+    equations, fixed = problem.equations.call, x
 
     def inverses(b: Array) -> tuple[Array, Array]:
         """J⁻¹b and J⁻ᵀb. A derivative uses one of them, and the other is not compiled."""
         here = linearizer(problem, fixed)(fixed, sizes, converged)
+        rows = nonzero(here.terms(sizes))
+        columns = nonzero(sampled_terms(here.pull, 1 / rows))
         return (
-            _checked(here.push, here.solve, b, 1 / sizes),
-            _checked(here.pull, here.solve_transposed, b, here.terms(sizes)),
+            _checked(here.push, here.solve, b, 1 / sizes, 1 / rows),
+            _checked(here.pull, here.solve_transposed, b, rows, 1 / columns),
         )
 
     solver = trace(inverses, x)
@@ -70,9 +71,12 @@ def with_derivatives(
     return Point(x, fun, gradient, aux), values
 
 
-def _checked(product: LinearMap, solve: LinearMap, b: Array, weights: Array) -> Array:
-    """The solution, or NaN if J is singular or the solve has not converged."""
-    x, residual, changes = solved_twice(product, solve, b, lambda v: largest(weights * v))
-    is_reached = largest(residual) <= MAX_ERROR * largest(b)
+def _checked(product: LinearMap, solve: LinearMap, b: Array, of_x: Array, of_b: Array) -> Array:
+    """The solution, or NaN if J is singular or the solve has not converged.
+
+    The weights `of_x` and `of_b` keep the rounding error of large terms from passing for a failure.
+    """
+    x, residual, changes = solved_twice(product, solve, b, lambda v: largest(of_x * v))
+    is_reached = largest(of_b * residual) <= MAX_ERROR * largest(of_b * b)
     is_settled = is_reached & (changes[1] <= MAX_ERROR * changes[0])
     return jnp.where(jnp.all(b == 0), 0, jnp.where(is_settled, x, jnp.nan))

@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jmfrtr._algebra.elimination import small_solve
 from jmfrtr._algebra.krylov import refined
 from jmfrtr._algebra.searches import largest_samples
-from jmfrtr._loops import while_loop
+from jmfrtr._loops import if_any_lane, while_loop
 from jmfrtr._plumbing.vectors import (
     LinearMap,
     epsilon,
     nonzero,
     norm,
+    power_of_two,
     pseudo_random,
     unit_vectors,
 )
-from jmfrtr._problem.factorizers import definite_factors
-from jmfrtr._problem.models import Model, has_forward_mode, linear_maps
+from jmfrtr._problem.models import has_forward_mode, linear_maps
 from jmfrtr._problem.problem import Problem
+from jmfrtr._sparse.definite import normal_inverse
+from jmfrtr._sparse.sparsity import JACOBIAN, Sparsity, formed
 
 MAX_DENSE_JACOBIAN = 2000  # variables; a factorization then takes a few tenths of a second
 MAX_ELIMINATED = 16  # up to this size plain operations are faster than LAPACK
@@ -40,6 +42,9 @@ class Linearization(NamedTuple):
     solve_transposed: LinearMap
 
 
+_Solves = tuple[LinearMap, LinearMap, LinearMap]  # the last three of those
+
+
 def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array], Linearization]:
     """A function of x, the sizes of the variables, and whether a solve will be wanted."""
 
@@ -50,22 +55,32 @@ def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array],
 
     is_forward = has_forward_mode(equations, like)
 
+    sparsity = (
+        problem.sparsity if problem.sparsity and problem.sparsity.matrix == JACOBIAN else None
+    )
+
     def linearize(x: Array, sizes: Array, wanted: Array) -> Linearization:
-        maps = linear_maps(equations, x, is_forward)
-        if problem.sparsity is None and x.size <= MAX_DENSE_JACOBIAN:
+        values, aux, push, pull = linear_maps(equations, x, is_forward)
+
+        def unstructured(wanted: Array) -> _Solves:
+            if x.size > MAX_DENSE_JACOBIAN:
+                inverse = problem.precondition and functools.partial(problem.precondition, x)
+                return _by_products(push, pull, _row_weights(push, sizes), sizes, inverse, wanted)
             identity = unit_vectors(x)
             matrix = (
-                jax.vmap(maps[2], out_axes=1)(identity)
-                if is_forward
-                else jax.vmap(maps[3])(identity)
+                jax.vmap(push, out_axes=1)(identity) if is_forward else jax.vmap(pull)(identity)
             )
-            return Linearization(*maps, *_dense(matrix, sizes))
-        return Linearization(*maps, *_by_products(problem, x, *maps[2:], sizes, wanted))
+            return _dense(matrix, sizes)
+
+        if sparsity is None:
+            return Linearization(values, aux, push, pull, *unstructured(wanted))
+        solves = _by_factors(sparsity, push, pull, sizes, unstructured, wanted)
+        return Linearization(values, aux, push, pull, *solves)
 
     return linearize
 
 
-def _dense(matrix: Array, sizes: Array) -> tuple[LinearMap, LinearMap, LinearMap]:
+def _dense(matrix: Array, sizes: Array) -> _Solves:
     def terms(sizes: Array) -> Array:
         return jnp.sum(jnp.abs(matrix) * sizes[None], axis=1)
 
@@ -80,32 +95,71 @@ def _dense(matrix: Array, sizes: Array) -> tuple[LinearMap, LinearMap, LinearMap
     )
 
 
+def sampled_terms(product: LinearMap, sizes: Array) -> Array:
+    """An estimate of |A|·sizes, for a square matrix A."""
+    zeros = jnp.zeros_like(sizes)
+    return largest_samples(lambda k: product(sizes * pseudo_random(sizes, k)), SAMPLES, zeros)
+
+
+def _row_weights(push: LinearMap, sizes: Array) -> Array:
+    terms = sampled_terms(push, sizes)
+    return 1 / power_of_two(jnp.where((terms > 0) & (terms < jnp.inf), terms, 1))
+
+
+def _by_factors(
+    sparsity: Sparsity,
+    push: LinearMap,
+    pull: LinearMap,
+    sizes: Array,
+    unstructured: Callable[[Array], _Solves],
+    wanted: Array,
+) -> _Solves:
+    """If a pattern of the user's misses entries, the solves go on without it."""
+    rows = _row_weights(push, sizes)
+    entries, is_faithful = formed(sparsity, lambda v: rows * push(v), sizes)
+    serves = wanted & (is_faithful | sparsity.is_proved)
+    inverse = normal_inverse(sparsity, entries, _pinned(sparsity, pull, sizes), serves)
+    solves = _by_products(push, pull, rows, sizes, inverse, serves)
+
+    def solve(k: int, b: Array) -> Array:
+        x, fails = solves[k](b), wanted & ~serves
+        return if_any_lane(fails, lambda: jnp.where(fails, unstructured(fails)[k](b), x), x)
+
+    checked = solves[0], functools.partial(solve, 1), functools.partial(solve, 2)
+    return solves if sparsity.is_proved else checked
+
+
+def _pinned(sparsity: Sparsity, pull: LinearMap, sizes: Array) -> Array:
+    """A variable for each row that the factors leave out: the one that weighs most in it."""
+    positions = jnp.arange(sizes.size, dtype=jnp.int32)
+
+    def pin(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        is_left, pinned, mixed = carry
+        is_next = positions == lax.argmax(is_left, 0, jnp.int32)
+        weights = jnp.abs(pull(is_next.astype(sizes.dtype)) * mixed)
+        heaviest = lax.argmax(jnp.where(pinned, -1, weights), 0, jnp.int32)
+        return is_left & ~is_next, pinned | (positions == heaviest), mixed
+
+    start = ~sparsity.structure.is_formed, positions < 0, sizes * pseudo_random(sizes)
+    return while_loop(lambda carry: jnp.any(carry[0]), pin, start)[1]
+
+
 def _by_products(
-    problem: Problem, x: Array, push: LinearMap, pull: LinearMap, sizes: Array, wanted: Array
-) -> tuple[LinearMap, LinearMap, LinearMap]:
-    """Krylov solves with J itself. The factors of JᵀJ, if there are any, only precondition them."""
-
-    def terms(sizes: Array) -> Array:
-        zeros = jnp.zeros_like(x)
-        return largest_samples(lambda k: push(sizes * pseudo_random(x, k)), SAMPLES, zeros, True)
-
-    rows = terms(sizes)
-    rows = 1 / jnp.where((rows > 0) & (rows < jnp.inf), rows, 1)
+    push: LinearMap,
+    pull: LinearMap,
+    rows: Array,
+    sizes: Array,
+    inverse: LinearMap | None,
+    wanted: Array,
+) -> _Solves:
+    """Krylov solves with J itself, whose rows are weighted. `inverse` is near that of JᵀJ."""
     forward, backward = lambda v: rows * push(v), lambda y: pull(rows * y)
-    inverse: Any = problem.precondition and functools.partial(problem.precondition, x)
-    if (factorizer := problem.factorizer) is not None and problem.mode == "gauss-newton":
-        ones, zero = jnp.ones_like(x), jnp.zeros((), x.dtype)
-        entries = factorizer.form(Model(x, x, None, forward, forward), x, ones).entries
-        factors = definite_factors(
-            factorizer, entries, ones, zero, zero, factorizer.blank(x)[1], wanted
-        )
-        inverse = functools.partial(factorizer.solve, entries, factors, ones)
     if inverse is None:
         helpers: tuple[LinearMap, LinearMap] = (lambda r: sizes * r), (lambda r: sizes * r)
     else:
         helpers = (lambda r: inverse(backward(r))), (lambda r: forward(inverse(r)))
     return (
-        terms,
+        functools.partial(sampled_terms, push),
         lambda b: _restarted(forward, helpers[0], jnp.where(wanted, rows * b, 0)),
         lambda b: rows * _restarted(backward, helpers[1], jnp.where(wanted, b, 0)),
     )

@@ -1,7 +1,7 @@
 """Newton's steps, accepted by a filter on the residuals (Gould, Leyffer and Toint 2004).
 
 The filter takes any point that improves on each earlier one in some equation. So ‖F‖ may rise, and
-a run can cross its ridges. Only this stage reports a root.
+a run can cross its ridges. Only this stage proposes a root.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jmfrtr._core.state import last_that_holds
 from jmfrtr._core.watching import Shown, publish
 from jmfrtr._loops import while_loop
 from jmfrtr._method import MFRTR
-from jmfrtr._plumbing.vectors import dot, largest, nonzero, norm, select, typical_size
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, select, typical_size
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import RUNNING, Info, Status
 from jmfrtr._roots.linear import Linearization, linearizer
@@ -40,6 +40,15 @@ class Tally(NamedTuple):
     widest: Array  # the largest size of each variable so far
     first_size: Array
     tried_least_squares: Array
+    restarts: Array  # in smaller units, for unknowns that proved far below theirs
+
+
+class Evidence(NamedTuple):
+    """What the confirmation needs of a point."""
+
+    values: Array
+    is_explained: Array  # each residual, by the rounding error of its own terms
+    is_fading: Array  # each unknown, if it is tiny and still shrinks
 
 
 class Ending(NamedTuple):
@@ -48,6 +57,7 @@ class Ending(NamedTuple):
     fun: Array  # ½‖F‖² there
     least: Array  # and its weighted ‖F‖
     weights: Array  # of the equations
+    evidence: Evidence
     tally: Tally
 
 
@@ -65,11 +75,22 @@ class _Walk(NamedTuple):
     is_first: Array
 
 
+def is_spent(problem: Problem, tally: Tally) -> Array:
+    return (tally.nit >= problem.maxiter) | (problem.room(tally.nfev, tally.nhev) <= 0)
+
+
 def sizes_at(x: Array, widest: Array) -> Array:
     """A variable near zero counts as large as it has been, or else as the others are."""
     return jnp.maximum(
         jnp.abs(x), jnp.where(widest > 0, jnp.minimum(widest, 1), typical_size(largest(widest)))
     )
+
+
+def units_at(x: Array, tally: Tally) -> Array:
+    """The same, less a factor of ε for each restart."""
+    least = float(jnp.finfo(x.dtype).tiny) ** 0.5
+    depth = jnp.maximum(epsilon(x) ** tally.restarts.astype(x.dtype), least)
+    return jnp.maximum(jnp.abs(x), depth * sizes_at(x, tally.widest))
 
 
 def newton_steps(
@@ -80,15 +101,15 @@ def newton_steps(
 
     def one_pass(old: _Walk) -> _Walk:
         x = problem.feasible(old.x + old.share * old.direction)
-        sizes = sizes_at(x, old.ending.tally.widest)
-        here = linearize(x, sizes, jnp.bool_(True))
-        new, accepted = _judged(problem, ctol, old, x, sizes, here)
+        here = linearize(x, units_at(x, old.ending.tally), jnp.bool_(True))
+        new, accepted = _judged(problem, ctol, old, x, here)
         is_watched = problem.history or problem.callback or show
         return _watched(problem, old, new, here, accepted, show) if is_watched else new
 
     zeros, zero, none = jnp.zeros_like(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
+    evidence = Evidence(zeros, zeros != 0, zeros != 0)
     start = _Walk(
-        ending=Ending(jnp.int32(RUNNING), x0, zero, zero, zeros, tally),
+        ending=Ending(jnp.int32(RUNNING), x0, zero, zero, zeros, evidence, tally),
         x=x0,
         values=zeros,
         direction=zeros,
@@ -105,17 +126,22 @@ def newton_steps(
 
 
 def _judged(
-    problem: Problem, ctol: Array | None, old: _Walk, x: Array, sizes: Array, here: Linearization
+    problem: Problem, ctol: Array | None, old: _Walk, x: Array, here: Linearization
 ) -> tuple[_Walk, Array]:
     """The walk after a trial at x, and whether that was accepted."""
     is_first, best, tally = old.is_first, old.ending, old.ending.tally
     eps = jnp.max(jnp.asarray(problem.layout.precision(), x.dtype))
-    weights = jnp.where(is_first, _weights(here, sizes), best.weights)
+    sizes, units = sizes_at(x, tally.widest), units_at(x, tally)
+    weights = jnp.where(is_first, _weights(here, units), best.weights)
     scaled, direction = weights * here.values, -here.solve(here.values)
     merit = norm(scaled)
 
     if ctol is None:
-        passes = _is_rounding(here, x, sizes, old, eps) & jnp.isfinite(merit + largest(x))
+        passes = _is_rounding(here, x, sizes, units, old, eps) & jnp.isfinite(merit + largest(x))
+        is_fading = (jnp.abs(x) <= eps**0.5 * sizes) & ~(
+            jnp.abs(direction) < UNSETTLED * jnp.abs(x)
+        )
+        evidence = Evidence(here.values, _is_explained(here, x, sizes, old, eps), is_fading)
         # Where J is nearly singular, large terms excuse any residual. So a long step is first given
         # its chance, and a point that has run far out with no digit settled is no root.
         doubt = largest(direction / sizes)
@@ -123,6 +149,7 @@ def _judged(
         is_root = passes & ~(doubt > eps**0.5)
     else:
         is_root = passes = (largest(here.values) <= ctol) & jnp.isfinite(largest(x))
+        evidence = best.evidence
     descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
     # If least squares stopped at a local minimizer of ‖F‖, the filter is off, since it would steer
     # back to that point.
@@ -150,14 +177,13 @@ def _judged(
     status = last_that_holds(
         RUNNING,
         (fails, Status.STALLED),
-        (tally.nit >= problem.maxiter, Status.MAXITER),
+        (is_spent(problem, tally), Status.MAXITER),
         (accepted & _underflows(here.values, merit, passes), Status.UNBOUNDED),
         (is_root | (fails & best_passes), Status.CONVERGED),
         (is_first & ~(jnp.isfinite(merit) & problem.is_valid()), Status.NONFINITE),
     )
-    best = select(
-        is_best, best._replace(x=x, fun=0.5 * dot(here.values, here.values), least=merit), best
-    )
+    fun = 0.5 * dot(here.values, here.values)
+    best = select(is_best, best._replace(x=x, fun=fun, least=merit, evidence=evidence), best)
 
     share = jnp.minimum(LONGEST / nonzero(largest(direction) / largest(sizes)), 1)
     if problem.radius is not None:
@@ -183,11 +209,13 @@ def _weights(here: Linearization, sizes: Array) -> Array:
     return 1 / nonzero(jnp.where(jnp.isfinite(terms), terms, 0) + jnp.abs(here.values))
 
 
-def _is_rounding(here: Linearization, x: Array, sizes: Array, old: _Walk, eps: Array) -> Array:
-    """Whether each residual is rounding error."""
+def _is_rounding(
+    here: Linearization, x: Array, sizes: Array, units: Array, old: _Walk, eps: Array
+) -> Array:
+    """Whether the residuals seem to be rounding error, so that further steps would not help."""
     residuals, step = jnp.abs(here.values), x - old.x
     # The second term ends the approach to an answer of exactly zero.
-    terms = here.terms(jnp.abs(x) + eps * sizes)
+    terms = here.terms(jnp.abs(x) + eps * units)
     is_zero = residuals <= jnp.where(jnp.isfinite(terms), 2 * eps * terms, 0)
     # Terms that cancel within F round unseen. That shows if a whole step of Newton's, so short that
     # J is the same at both ends, has not halved the residuals.
@@ -206,6 +234,15 @@ def _is_rounding(here: Linearization, x: Array, sizes: Array, old: _Walk, eps: A
     return (jnp.all(is_zero) & ~is_lost) | is_noise
 
 
+def _is_explained(here: Linearization, x: Array, sizes: Array, old: _Walk, eps: Array) -> Array:
+    """The same for each equation on its own, and with no unit but the present size of x."""
+    residuals, step, terms = jnp.abs(here.values), x - old.x, here.terms(jnp.abs(x))
+    # Had F been computed exactly, a short step would have left no more than this.
+    left = jnp.abs(here.push(step) + old.values)
+    is_noise = (10 * left <= residuals) & (largest(step / sizes) <= eps**0.5) & ~old.is_first
+    return (residuals <= jnp.where(jnp.isfinite(terms), 32 * eps * terms, 0)) | is_noise
+
+
 def _underflows(values: Array, merit: Array, passes: Array) -> Array:
     """A tail like that of e⁻ᵗ would soon give a zero that is no root."""
     form = jnp.finfo(values.dtype)
@@ -220,7 +257,7 @@ def _watched(
     accepted: Array,
     show: Callable[..., None] | None,
 ) -> _Walk:
-    status, *_, weights, tally = new.ending
+    status, *_, weights, _, tally = new.ending
     length = old.share * norm(old.direction)
     ratio = (1 - norm(weights * here.values) / nonzero(norm(weights * old.values))) / nonzero(
         old.share

@@ -15,14 +15,17 @@ from jmfrtr._loops import if_any_lane, while_loop
 from jmfrtr._plumbing.vectors import dot, epsilon, frozen, largest, nonzero, norm, select
 from jmfrtr._problem.call import Call
 from jmfrtr._problem.problem import Problem, make_problem
+from jmfrtr._problem.start import with_finite_slope
 from jmfrtr._result import RUNNING, Result, Status, blank_info
+from jmfrtr._roots.confirmation import confirmation
 from jmfrtr._roots.derivatives import with_derivatives
-from jmfrtr._roots.newton import Ending, Tally, newton_steps, sizes_at
+from jmfrtr._roots.newton import Ending, Tally, newton_steps, sizes_at, units_at
 from jmfrtr._tracing.variables import Layout
 
 # The runs of least squares, in order. The first two weight the equations, so units do not matter.
 FROM_START, FROM_LAST, UNWEIGHTED, DONE = range(4)
 SHARE = 4  # each but the last gets one in this many of the iterations that are left
+MAX_RESTARTS = 20
 
 Show = Callable[[Shown], None]
 
@@ -47,15 +50,18 @@ def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> 
     if (count := problem.equations.output[0].size) != x0.size:
         raise ValueError(
             f"`fun` returns {count} numbers, and `x0` has {x0.size}. A root needs as many "
-            "equations as unknowns; for any other number, use `least_squares`."
+            "equations as unknowns, and a complex number counts as two. For any other number, use "
+            "`least_squares`."
         )
-    x0, none = problem.feasible(x0), jnp.int32(0)
+    x0, none = with_finite_slope(problem, problem.feasible(x0), True), jnp.int32(0)
     ctol = None if call.options.ctol is None else jnp.asarray(call.options.ctol).astype(x0.dtype)
 
     def one_round(old: _Search) -> _Search:
         ending = newton_steps(problem, ctol, old.x, old.outcome.tally, show)
-        searched = old._replace(outcome=_after_newton(old, ending))
-        goes_on = searched.outcome.status == RUNNING
+        ending = ending if ctol is not None else _confirmed(problem, ending)
+        restarts = ending.status == RUNNING
+        searched = old._replace(outcome=_after_newton(old, ending), x=ending.x)
+        goes_on = (searched.outcome.status == RUNNING) & ~restarts
 
         def by_least_squares() -> _Search:
             x = select(old.attempt == FROM_LAST, ending.x, searched.outcome.x)
@@ -76,13 +82,29 @@ def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> 
     fun, zero = jnp.zeros((), problem.objective.output[0].dtype), jnp.zeros((), x0.dtype)
     history, widest = empty_history(problem, blank_info(fun, zero)), jnp.abs(x0)
     tally = Tally(
-        none, none, none, history, widest, largest(sizes_at(x0, widest)), jnp.bool_(False)
+        none, none, none, history, widest, largest(sizes_at(x0, widest)), jnp.bool_(False), none
     )
     start = _Search(Outcome(jnp.int32(RUNNING), x0, zero, tally), x0, none, none)
     end = while_loop(lambda s: s.outcome.status == RUNNING, one_round, start).outcome
     if show is not None:
         show(Shown(end.tally.nit, blank_info(end.fun, 0 * end.fun), end.status == RUNNING))
     return end
+
+
+def _confirmed(problem: Problem, ending: Ending) -> Ending:
+    """The status is `RUNNING` if Newton's steps are to go on in smaller units."""
+    claims, tally = ending.status == int(Status.CONVERGED), ending.tally
+    has_settled, is_small, evaluations = confirmation(problem, ending, claims)
+    restarts = claims & ~has_settled & (tally.restarts < MAX_RESTARTS)
+    is_refuted = claims & ~(has_settled & is_small)
+    was_cut = is_refuted & (problem.room(tally.nfev + evaluations, tally.nhev) <= 0)
+    status = last_that_holds(
+        ending.status, (is_refuted, Status.STALLED), (restarts, RUNNING), (was_cut, Status.MAXITER)
+    )
+    tally = tally._replace(
+        nfev=tally.nfev + evaluations, restarts=tally.restarts + restarts.astype(jnp.int32)
+    )
+    return ending._replace(status=status, tally=tally)
 
 
 def _after_newton(old: _Search, ending: Ending) -> Outcome:
@@ -119,7 +141,10 @@ def _least_squares(
 
     # A gradient's size says nothing of a root.
     settings = call.options._replace(maxiter=limit, gtol=None, radius=None)
-    inner = make_problem(call._replace(f=weighted, options=settings), call.layout.unflatten(x))
+    inner = make_problem(
+        call._replace(f=weighted, options=settings, may_move_start=False), call.layout.unflatten(x)
+    )
+    inner = inner.after(tally.nfev, tally.nhev)
 
     def show_step(state: Any) -> None:
         assert show is not None
@@ -160,7 +185,7 @@ def _is_level(problem: Problem, point: Point) -> Array:
 
 def as_result(problem: Problem, end: Outcome) -> Result:
     point, values = with_derivatives(
-        problem, end.x, end.tally.widest, end.status == int(Status.CONVERGED)
+        problem, end.x, units_at(end.x, end.tally), end.status == int(Status.CONVERGED)
     )
     widest = jnp.argmax(jnp.abs(end.x)).astype(jnp.int32)
     runaway = jnp.where(end.status == int(Status.UNBOUNDED), widest, -1)

@@ -4,9 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.vectors import dot, epsilon, pseudo_random
+from jmfrtr._loops import if_any_lane
+from jmfrtr._plumbing.vectors import (
+    LinearMap,
+    dot,
+    epsilon,
+    nonzero,
+    power_of_two,
+    pseudo_random,
+    select,
+)
 from jmfrtr._sparse.factors import Factors
-from jmfrtr._sparse.sparsity import Sparsity, diagonal_of, factorize, solve
+from jmfrtr._sparse.sparsity import Sparsity, diagonal_of, factorize, factorize_twofold, solve
 
 REGULAR = 100  # in units of ε and of the diagonal: the least curvature that is surely not zero
 
@@ -23,6 +32,25 @@ def regular_factors(
     v = solve(sparsity, factors, z)
     is_curved = dot(v, z) >= REGULAR * epsilon(z) * dot(v, diagonal * v)
     return factors, is_curved & jnp.all(factors.pivots > 0)
+
+
+def normal_inverse(sparsity: Sparsity, entries: Array, pinned: Array, wanted: Array) -> LinearMap:
+    """v ↦ (JᵀJ)⁻¹v, good enough to precondition any J that the working precision can solve with.
+
+    JᵀJ has the square of J's condition number, so where that matters it is formed and factorized in
+    twice the precision. The `pinned` variables get a curvature in place of rows that are left out.
+    """
+    scale = 1 / power_of_two(jnp.sqrt(nonzero(diagonal_of(sparsity, entries))))
+    entries, shift = entries * scale[sparsity.structure.columns], pinned.astype(scale.dtype)
+    plain, is_regular = regular_factors(sparsity, entries, jnp.ones_like(pinned), shift)
+
+    def twofold() -> Factors:
+        guard = 4 * epsilon(scale) ** 2
+        finer = factorize_twofold(sparsity, entries, shift + guard)
+        return select(is_regular, plain, finer)
+
+    factors = if_any_lane(wanted & ~is_regular, twofold, plain)
+    return lambda v: scale * solve(sparsity, factors, scale * v)
 
 
 def inverse_diagonal(sparsity: Sparsity, entries: Array, free: Array) -> Array:

@@ -4,7 +4,7 @@ import collections
 import hashlib
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,47 +14,72 @@ from jmfrtr._jaxprs import Dense, is_mostly_zero, jacobian_pattern
 from jmfrtr._plumbing.fallbacks import fall_back
 from jmfrtr._sparse.sparsity import Sparsity, analysed
 
-MAX_STRUCTURES, MAX_DENSE_PROGRAMS = 16, 64  # a structure takes up to two places
+MAX_STRUCTURES, MAX_PROGRAMS = 16, 64  # a structure takes up to two places
+
+# The numbers that a search may handle: at first, and for each row and column of the matrix.
+BUDGET, BUDGET_FOR_A_ROW = 1e7, 300
 
 _FOUND: collections.OrderedDict[Hashable, Sparsity] = collections.OrderedDict()
-_DENSE: collections.OrderedDict[Hashable, Sparsity] = collections.OrderedDict()
+_PROVED_DENSE: collections.OrderedDict[Hashable, bool] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
-def sparsity_of(
-    function: Callable[..., Any], x: Any, arrays: list[Any], dense: Sparsity, key: Hashable
-) -> Sparsity:
-    """That of the Jacobian of `function(x, arrays)`, where x gives only the type of a vector.
+class Search(NamedTuple):
+    """For the pattern of the Jacobian of `function(x, arrays)`."""
 
-    `dense` is the answer if it has none, and `key` describes the function. One that has proved
-    dense is not looked at again, since reading its data on every call could outlast the solve.
+    function: Callable[..., Any]
+    x: Any  # the type of a vector
+    arrays: list[Any]
+    dense: Sparsity  # the answer if there is no structure
+    program: Hashable  # describes the function
+
+    @property
+    def key(self) -> Hashable:
+        types = ((jax.typeof(a), isinstance(a, jax.core.Tracer)) for a in self.arrays)
+        return self.program, self.dense.matrix, self.x, *types
+
+
+def was_searched(search: Search) -> bool:
+    """Whether this program has been, with any data."""
+    return _recall(_PROVED_DENSE, search.key) is not None
+
+
+def sparsity_of(search: Search, is_asked_for: bool) -> Sparsity:
+    """Unasked, it has a smaller budget, and does not look again at a program that has proved dense.
+
+    Reading the data on every call could outlast the solve.
     """
-    types = ((jax.typeof(array), _if_known(array) is None) for array in arrays)
-    key = key, dense.matrix, x, *types
-    if found := _recall(_DENSE, key):
-        return found
+    key = search.key
+    if not is_asked_for and _recall(_PROVED_DENSE, key):
+        return search.dense
     try:
-        return _structure(function, x, arrays, dense, key)
+        found = _structure(search, key, 10.0 if is_asked_for else 1.0)
     except Exception as error:
         if not isinstance(error, Dense):
             fall_back("The search for structure", error)
-        return _remember(_DENSE, key, dense, MAX_DENSE_PROGRAMS)
+        found = search.dense
+    _remember(_PROVED_DENSE, key, found.is_dense, MAX_PROGRAMS)
+    return found
 
 
-def _structure(
-    function: Callable[..., Any], x: Any, arrays: list[Any], dense: Sparsity, key: Hashable
-) -> Sparsity:
-    known, keys = list(map(_if_known, arrays)), []
-    for view in _VIEWS:
-        keys.append((key, view, *(_digest(view(array)) for array in known)))
+def _structure(search: Search, key: Hashable, patience: float) -> Sparsity:
+    """A structure is remembered with the data of the tiers that it rests on."""
+    function, x, arrays, dense, _ = search
+    keys: list[Hashable] = [(key, 0)]
+    if found := _recall(_FOUND, keys[0]):
+        return found
+    tiers = list(map(_tier, arrays))
+    for tier in (1, 2):
+        digests = (_digest(a) for a, own in zip(arrays, tiers, strict=True) if own == tier)
+        keys.append((keys[-1], tuple(digests)))
         if found := _recall(_FOUND, keys[-1]):
             return found
-    shaping = [array if _shaping(array) is not None else None for array in known]
-    pattern, used = jacobian_pattern(function, x, arrays, [[None] * len(known), shaping, known])
-    return _remember(_FOUND, keys[used], _analysed(pattern, dense), MAX_STRUCTURES)
+    budget = patience * (BUDGET + BUDGET_FOR_A_ROW * sum(dense.shape))
+    pattern, tier = jacobian_pattern(function, x, arrays, tiers, budget)
+    return _remember(_FOUND, keys[tier], _analysed(pattern, dense, patience), MAX_STRUCTURES)
 
 
-def _analysed(pattern: Any, dense: Sparsity) -> Sparsity:
+def _analysed(pattern: Any, dense: Sparsity, patience: float) -> Sparsity:
     """Integers that are no indices, such as counts, may change and leave the pattern as it was."""
     pattern.sort_indices()
     key = (
@@ -64,17 +89,18 @@ def _analysed(pattern: Any, dense: Sparsity) -> Sparsity:
         _digest(pattern.indptr),
         _digest(pattern.indices),
     )
-    return _recall(_FOUND, key) or _remember(_FOUND, key, analysed(pattern, dense), MAX_STRUCTURES)
+    found = _recall(_FOUND, key) or analysed(pattern, dense, patience)
+    return _remember(_FOUND, key, found, MAX_STRUCTURES)
 
 
-def _recall(memory: collections.OrderedDict[Hashable, Sparsity], key: Hashable) -> Sparsity | None:
+def _recall(memory: collections.OrderedDict[Hashable, Any], key: Hashable) -> Any:
     with _LOCK:
         if key in memory:
             memory.move_to_end(key)
         return memory.get(key)
 
 
-def _remember(memory: Any, key: Hashable, found: Sparsity, most: int) -> Sparsity:
+def _remember(memory: Any, key: Hashable, found: Any, most: int) -> Any:
     with _LOCK:
         memory[key] = found
         while len(memory) > most:
@@ -82,35 +108,16 @@ def _remember(memory: Any, key: Hashable, found: Sparsity, most: int) -> Sparsit
     return found
 
 
-def _is_float(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def _if_known(array: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.extended)
-    return None if isinstance(array, jax.core.Tracer) or is_key else array
-
-
-def _shaping(array: Any) -> np.ndarray | None:
-    """What a structure usually rests on: indices, and the zeros of a matrix with little else."""
-    if array is None or not (np.ndim(array) == 2 or jnp.result_type(array).kind in "biu"):
+def _tier(array: Any) -> int | None:
+    """1 for what a structure usually rests on: indices, keys, and a matrix of mostly zeros."""
+    if isinstance(array, jax.core.Tracer):
         return None
-    if not _is_float(array := np.asarray(array)):
-        return array
-    return array != 0 if is_mostly_zero(array) else None
+    is_float = jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)
+    return 2 if is_float and not (np.ndim(array) == 2 and is_mostly_zero(np.asarray(array))) else 1
 
 
-def _nothing(array: Any) -> None:
-    return None
-
-
-def _everything(array: Any) -> Any:
-    return array
-
-
-# What of the data a structure may rest on, from the least to the most.
-_VIEWS: list[Callable[[Any], Any]] = [_nothing, _shaping, _everything]
-
-
-def _digest(array: Any) -> bytes | None:
-    return None if array is None else hashlib.sha1(np.asarray(array).tobytes()).digest()
+def _digest(array: Any) -> bytes:
+    if jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
+    return hashlib.sha1(np.asarray(array).tobytes()).digest()

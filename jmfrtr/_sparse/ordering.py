@@ -13,6 +13,7 @@ from jmfrtr._jaxprs import Dense
 
 SLACK = 1.5  # a node is a candidate up to this many times the least degree
 LEAST_SHARE = 0.3  # and so are at least this many of the nodes
+LINKS, GROWTH = 2e6, 20  # the most links of the graph, and the most for each that it began with
 SHARED = 50  # entries in the row of a variable that no multiplier waits for
 
 
@@ -22,7 +23,7 @@ class Tree(NamedTuple):
     entries: int  # in the factor
 
 
-def elimination_tree(pattern: Any, variables: int, most_entries: int) -> Tree:
+def elimination_tree(pattern: Any, variables: int, most_entries: int, patience: float) -> Tree:
     """`pattern` is symmetric. Nodes with the same neighbours are merged, and go together.
 
     The rows after the `variables` are multipliers, whose pivots are nearly zero until their
@@ -49,6 +50,10 @@ def elimination_tree(pattern: Any, variables: int, most_entries: int) -> Tree:
         if entries + graph.nnz // 2 > most_entries:
             raise Dense
         border = graph[goes][:, ~goes]
+        # The graph of a mesh hardly grows as its nodes merge. One that does will fill the factor.
+        neighbours = np.diff(border.indptr).astype(float)
+        if graph.nnz + neighbours @ neighbours > patience * (LINKS + GROWTH * pattern.nnz):
+            raise Dense
         rows, columns = border.nonzero()
         links.append((names[goes][rows], names[~goes][columns]))
         rounds[names[goes]] = len(links)

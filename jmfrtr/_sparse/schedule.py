@@ -68,9 +68,9 @@ def _tile_at(keys: np.ndarray, count: int, rows: np.ndarray, columns: np.ndarray
     return np.where(rows == columns, rows, count + found)
 
 
-def analyse(pattern: Any, variables: int) -> Analysis:
+def analyse(pattern: Any, variables: int, patience: float) -> Analysis:
     """Of a symmetric pattern. Raises `Dense` beyond the limit of memory."""
-    tree = elimination_tree(pattern, variables, MAX_BYTES // 64)
+    tree = elimination_tree(pattern, variables, MAX_BYTES // 64, patience)
     entries, best = sparse.triu(pattern).nonzero(), None
     # A tile pays for its padding only where the columns are long.
     for size in (s for s in PRODUCT_TIMES if s <= max(4, tree.entries / len(tree.order) / 2)):

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from jmfrtr._algebra.twofold import exactly
 from jmfrtr._jaxprs import Dense
-from jmfrtr._plumbing.vectors import LinearMap, epsilon, norm, pseudo_random
+from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, pseudo_random
 from jmfrtr._sparse import colouring, factors
 from jmfrtr._sparse.schedule import MAX_BYTES, Schedule, analyse, pairs_within
 
@@ -45,6 +46,7 @@ class Sparsity:
     colours: int = _static(0)
     entries: int = _static(0)
     factor_entries: int = _static(0)
+    is_proved: bool = _static(False)  # it was found for this very call, and so misses nothing
 
     @property
     def is_dense(self) -> bool:
@@ -73,7 +75,7 @@ class Sparsity:
         )
 
 
-def analysed(pattern: Any, dense: Sparsity) -> Sparsity:
+def analysed(pattern: Any, dense: Sparsity, patience: float = 1.0) -> Sparsity:
     """Raises `Dense` if there would be too many colours, or too much fill."""
     count, pairs = pattern.nnz, None
     if dense.matrix == JACOBIAN:
@@ -83,11 +85,14 @@ def analysed(pattern: Any, dense: Sparsity) -> Sparsity:
             raise Dense
         pairs = pairs_within(np.append(0, np.cumsum(lengths)))
         kept = sparse.csr_array((np.ones(found.rows.size, bool), found[:2]), pattern.shape)
-        analysis = analyse(kept.T @ kept, dense.variables)
+        analysis = analyse(kept.T @ kept, dense.variables, patience)
         places = analysis.places(found.columns[pairs[0]], found.columns[pairs[1]])
     else:
         pattern = sparse.csr_array(pattern + pattern.T)
-        found, analysis = colouring.of_symmetric(pattern), analyse(pattern, dense.variables)
+        found, analysis = (
+            colouring.of_symmetric(pattern),
+            analyse(pattern, dense.variables, patience),
+        )
         order = np.argsort(np.maximum(*found[:2]) >= dense.variables, kind="stable")
         found = found._replace(
             **{k: getattr(found, k)[order] for k in ("rows", "columns", "sources")}
@@ -133,12 +138,17 @@ def times(sparsity: Sparsity, entries: Array, v: Array) -> Array:
 
 
 def formed(sparsity: Sparsity, linear: LinearMap, scale: Array) -> tuple[Array, Array]:
-    """The entries, and whether none is missing. `linear` multiplies by the matrix, or by J."""
+    """The entries, and whether none is missing. `linear` multiplies by the matrix, or by J.
+
+    Each row is checked against its own terms, with the variables as large as their `scale`.
+    """
     entries, z = entries_of(sparsity, linear, scale), scale * pseudo_random(scale)
     error = times(sparsity, entries, z) - linear(z).astype(z.dtype)
     error = jnp.where(sparsity.structure.is_formed & jnp.isfinite(error), error, 0)
     terms = times(sparsity, jnp.abs(entries), jnp.abs(z))
-    return entries, norm(error) <= epsilon(z) ** 0.5 * norm(terms)
+    # The entries of a row may all have cancelled, which is no reason to doubt a proved pattern.
+    terms += epsilon(z) ** 0.25 * largest(terms) * sparsity.is_proved
+    return entries, jnp.all(jnp.abs(error) <= epsilon(z) ** 0.5 * terms)
 
 
 def diagonal_of(sparsity: Sparsity, entries: Array) -> Array:
@@ -153,6 +163,13 @@ def factorize(sparsity: Sparsity, entries: Array, scale: Array, shift: Array) ->
     rows, columns, *_, pairs, places, schedule = sparsity.structure
     entries *= scale[columns]
     terms = entries * scale[rows] if pairs is None else entries[pairs[0]] * entries[pairs[1]]
+    return factors.factorize(schedule, places, terms, shift)
+
+
+def factorize_twofold(sparsity: Sparsity, entries: Array, shift: Array) -> factors.Factors:
+    """Of JᵀJ + diag(shift), in twice the precision. No column of J may be longer than 1."""
+    *_, pairs, places, schedule = sparsity.structure
+    terms = exactly(entries[pairs[0]]) * exactly(entries[pairs[1]])
     return factors.factorize(schedule, places, terms, shift)
 
 

@@ -1,5 +1,7 @@
 """What the host or the search for structure cannot do, or gets wrong, changes no answer."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +35,8 @@ def broken(*_):
 
 
 def test_this_release_of_jax_has_the_primitives_of_the_table():
-    known = {getattr(key, "name", None) or key.__name__ for key in primitives._KNOWN}
+    importlib.import_module("jax.experimental.sparse")
+    known = {getattr(key, "name", None) or key.__name__ for key in primitives._known_objects(True)}
     newer = {"log2", "one_minus_square", "CustomJVPTraced"}
     absent = {"closed_call"} if jax.__version_info__ >= (0, 12) else newer
     assert primitives._TABLE.keys() - known <= absent

@@ -121,7 +121,8 @@ def advance(task: Task, old: AugmentedState) -> AugmentedState:
         status=jnp.where(stops & state.is_running, int(Status.STOPPED), state.status),
     )
     must_iterate = inner.has_trial | state.is_in(Stage.NEWTON) | (looks_on & at_limit)
-    is_spent = state.is_running & must_iterate & (state.nit >= problem.maxiter)
+    is_spent = must_iterate & (state.nit >= problem.maxiter)
+    is_spent = state.is_running & (is_spent | (problem.room(state.nfev, state.nhev) <= 0))
     return state._replace(status=jnp.where(is_spent, int(Status.MAXITER), state.status))
 
 

@@ -7,7 +7,7 @@
 (Wright's stabilized SQP, 1998).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,7 +55,7 @@ def kkt_residuals(task: Task, scales: Scales, at: Iterate) -> Residuals:
 
 
 def newton_step(
-    task: Task, local: Local, scales: Scales, residuals: Residuals, where: Array
+    task: Task, local: Local, scales: Scales, residuals: Residuals, where: Array, room: Any
 ) -> NewtonStep:
     """`local` is of the Lagrangian. A multiplier that would change its sign becomes zero."""
     at, unit = local.iterate, scales.lagrangian
@@ -73,7 +73,9 @@ def newton_step(
 
     right = jnp.where(where, -jnp.concatenate([residuals.dual, residuals.primal]), 0)
     tolerance = jnp.clip(epsilon(right) / residuals.error, 1e-4, 0.1)
-    z, products = minres(product, right, tolerance, PRODUCTS_PER_UNKNOWN * right.size)
+    z, products = minres(
+        product, right, tolerance, jnp.minimum(PRODUCTS_PER_UNKNOWN * right.size, room)
+    )
     dx, dy = jnp.split(z, [columns.size])
     y = at.multipliers + rows * dy
     keeps_sign = jnp.where(residuals.on_upper, y > 0, y < 0)

@@ -29,6 +29,7 @@ GROWTH = 10.0
 PROGRESS = 0.25  # unless a round cuts the residuals to this share, the penalty grows
 NEAR = 1e-3  # a slow round this close to the constraints is crawling along them
 MAX_STALLS = 5
+SAMPLES = 8  # random products, for the units
 NEWTON_FALL = 0.7  # enough for the linear convergence to a degenerate solution
 MAX_MISSES = 2  # the error may rise while the active set changes
 
@@ -39,7 +40,8 @@ def review(
     """The new state, and where to evaluate next. `local` is of the Lagrangian."""
     at, after_newton = local.iterate, state.is_in(Stage.NEWTON)
     strayed = state.has_ended(Ending.STRAYED) | state.has_ended(Ending.LOST)
-    scales = measure(task, local, state.widest, state.scales, where & ~after_newton)
+    samples = jnp.where(where & ~after_newton, jnp.int32(SAMPLES), 0)
+    scales = measure(task, local, state.widest, state.scales, samples)
     strayed |= state.has_ended(Ending.UNBOUNDED) & ~is_within_noise(task, scales, at)
     strayed &= state.is_in(Stage.REVIEW)
     state = state._replace(scales=select(after_newton | strayed, state.scales, scales))
@@ -64,7 +66,8 @@ def review(
     tries &= _is_finite(at, residuals) & (residuals.error > 4 * eps)
     if task.problem.gtol is not None:
         tries &= ~_is_kkt_point(task, state, at, residuals)
-    step = newton_step(task, local, state.scales, residuals, tries)
+    room = task.problem.room(state.nfev + 1, state.nhev + 1)
+    step = newton_step(task, local, state.scales, residuals, tries & (room > 0), room)
     state = state._replace(current=state.anchor, nhev=state.nhev + step.products)
     newton = state._replace(stage=jnp.int32(Stage.NEWTON), multipliers=step.multipliers)
     state = select(step.is_promising, newton, _next_round(task, state))

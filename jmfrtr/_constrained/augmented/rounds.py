@@ -77,6 +77,9 @@ def take_pass(task: Task, state: AugmentedState, local: Local, where: Array) -> 
     at, penalty, restores = local.iterate, penalty_of(task, state), state.is_in(Stage.RESTORE)
     model = Model(_merit(task, state, at, penalty), at.gradient, None, lambda v: local.times(v)[0])
     problem = inner_problem(task)
+    if problem.maxfev is not None:  # the round's own counts are among the run's
+        room = task.problem.room(state.nfev, state.nhev + 1)
+        problem = problem._replace(maxfev=room + state.inner.nfev + state.inner.nhev)
     if problem.gtol is not None:
         problem = problem._replace(gtol=_gradient_tolerance(task, state, at, penalty))
     idle = jnp.where(where, state.inner.status, int(Ending.ENOUGH))

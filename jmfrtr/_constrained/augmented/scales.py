@@ -11,7 +11,6 @@ from jmfrtr._constrained.evaluation import Iterate
 from jmfrtr._constrained.task import Task
 from jmfrtr._plumbing.vectors import epsilon, largest, pseudo_random, typical_size
 
-SAMPLES = 8
 MOST_GROWTH = 1e9  # of the terms of c; where x runs away, their rounding would allow any violation
 
 
@@ -30,7 +29,7 @@ def unmeasured(x: Array, values: Array) -> Scales:
     return Scales(jnp.ones_like(x), each, one, one, each, largest(x))
 
 
-def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) -> Scales:
+def measure(task: Task, local: Local, widest: Array, old: Scales, samples: Array) -> Scales:
     """`local` is of the Lagrangian, and `widest` the largest ‖x‖∞ so far."""
     at, box = local.iterate, task.problem.box
     least = typical_size(widest)
@@ -43,7 +42,7 @@ def measure(task: Task, local: Local, widest: Array, old: Scales, where: Array) 
         return largest(units * image), change
 
     zeros = jnp.zeros_like(units[0]), jnp.zeros_like(at.values)
-    curvature, changes = largest_samples(sample, SAMPLES, zeros, where)
+    curvature, changes = largest_samples(sample, samples, zeros)
 
     # The way to the nearest limit gives a unit where the gradient is zero.
     way = jnp.minimum(*(jnp.abs(at.values - limit) for limit in task.limits))

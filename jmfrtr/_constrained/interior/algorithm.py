@@ -18,7 +18,7 @@ from jmfrtr._constrained.interior.model import (
     scaled_model,
     violation,
 )
-from jmfrtr._constrained.interior.problem import Problem, make_interior_problem
+from jmfrtr._constrained.interior.problem import Problem, make_interior_problem, products_in_a_pass
 from jmfrtr._constrained.interior.state import Finish, InteriorState, Path, Stage
 from jmfrtr._constrained.solution import Candidate, Outcome, outcome
 from jmfrtr._constrained.task import Task
@@ -33,6 +33,7 @@ FILTER_CAPACITY = 16  # it is emptied whenever μ falls
 FIRST_SHIFT = 1e-4  # as in Wächter and Biegler (2006)
 FLOOR = 0.01  # of f's first height; the units do not vanish with a solution at zero
 GAIN = 1e-4  # a fall in f, relative to its change over a unit, that makes up for setbacks
+UNFAITHFUL = RUNNING - 1  # the status of a run whose pattern misses entries
 
 
 class Watched(NamedTuple):
@@ -63,9 +64,17 @@ def solve(task: Task, x0: Array, show: Callable[[Watched], None] | None = None) 
         if given.history or given.callback or show:
             new = _watch(task, old, state, model)
         is_far = is_out_of_range(largest(model.at.x), start_size) & (state.best_violation == 0)
+        is_spent = (state.nit >= given.maxiter) | (problem.room(state.nfev, state.nit + 1) <= 0)
+        # A search that was cut short says nothing of the problem.
+        was_cut = problem.room(state.nfev, state.nit) <= 0
+        is_given = given.sparsity is not None and not given.sparsity.is_proved
         status = last_that_holds(
             new.state.status,
-            (new.is_running & (state.nit >= given.maxiter), Status.MAXITER),
+            (
+                (new.is_running & is_spent) | (was_cut & (state.status == int(Status.STALLED))),
+                Status.MAXITER,
+            ),
+            (is_given and ~model.is_faithful, UNFAITHFUL),
             (is_far, Status.UNBOUNDED),
             (~task.is_valid(), Status.NONFINITE),
         )
@@ -78,8 +87,8 @@ def solve(task: Task, x0: Array, show: Callable[[Watched], None] | None = None) 
     info = ConstrainedInfo(*blank_info(fun, state.height), violation=state.height)
     start = Watched(state, state.finish.x, info, empty_history(given, info))
     end, *_, history = while_loop(lambda now: now.is_running, one_pass, start)
-    columns = x0.size if given.sparsity is None else given.sparsity.colours
-    return outcome(end.best, end.status, end.nit, end.nfev, (end.nit + 1) * columns, history)
+    products = (end.nit + 1) * products_in_a_pass(task)
+    return outcome(end.best, end.status, end.nit, end.nfev, products, history)
 
 
 def first_state(problem: Problem, x0: Array, fun: Array, aux: Any) -> InteriorState:

@@ -18,7 +18,7 @@ from jmfrtr._constrained.interior.beginning import begin_at
 from jmfrtr._constrained.interior.kkt import Factors
 from jmfrtr._constrained.interior.model import Model, candidate
 from jmfrtr._constrained.interior.path import margin
-from jmfrtr._constrained.interior.probe import lower_point
+from jmfrtr._constrained.interior.probe import TRIES, lower_point
 from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.restoration import has_lost_multipliers
 from jmfrtr._constrained.interior.state import Finish, InteriorState, Stage
@@ -53,6 +53,7 @@ def finish(
     # After the barrier, a wrong inertia may come of limits that are active but do not press.
     is_kkt_point &= is_defined & ~estimates & (is_convex | state.has_path)
     is_kkt_point &= jnp.all(spare == 0) & ~has_lost_multipliers(state, model)
+    is_kkt_point &= problem.room(state.nfev + TRIES, state.nit) >= 0
     probes = is_kkt_point & (state.setbacks < MAX_PROBES) & state.is_running & ~state.is_on_path
     lower, falls, count = lower_point(problem, state.height, model, factors, probes)
 

@@ -35,8 +35,9 @@ def follow(
     # Symmetry would hold the iterates on a ridge, so one that curves down is tilted.
     tilt = jnp.where(is_convex, 0, 0.1 * mu * pseudo_random(model.at.x))
     step = steps.direction(barrier, factors, mu, tilt)
-    where = state.is_running & state.is_on_path
-    path, trial = search(problem, path, barrier, factors, step, tilt, state.restart_share, where)
+    room = problem.room(state.nfev, state.nit)
+    room = jnp.where(state.is_running & state.is_on_path, room, jnp.int32(0))
+    path, trial = search(problem, path, barrier, factors, step, tilt, state.restart_share, room)
 
     tries = is_centred & ~path.restores & (mu < path.goal) & (largest(affine.v[:n]) <= NEAR)
     path = path._replace(

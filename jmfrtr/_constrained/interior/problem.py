@@ -73,6 +73,12 @@ class Problem(NamedTuple):
     gtol: Array | None
     ctol: Array | None
     eps: float  # of the coarsest dtype among x, f and c
+    room: Callable[[Array, Array], Any]  # of `nfev` and `nit`: the evaluations that are left
+
+
+def products_in_a_pass(task: Task) -> int:
+    sparsity = task.problem.sparsity
+    return task.problem.layout.size if sparsity is None else sparsity.colours
 
 
 def make_interior_problem(task: Task) -> Problem:
@@ -103,15 +109,20 @@ def make_interior_problem(task: Task) -> Problem:
             matrices: Any = Dense(columns.T), Dense(top), force, algebra, jnp.bool_(True)
         else:
             force = finite(coupled.gradient[:n])
-            jacobian, hessian, *rest = sparse_matrices(problem.sparsity, product, jnp.append(x, y))
+            # With no share in y, the rows of H and those of J are each checked by their own terms.
+            scale = jnp.append(jnp.where(sizes > 0, sizes, size), jnp.zeros_like(y))
+            jacobian, hessian, *rest = sparse_matrices(problem.sparsity, product, scale)
             matrices = jacobian, hessian, force, *rest
         fun, jac, aux = objective[:3]
         at = Iterate(x, fun, jac, aux, coupled.aux, y, jac + force)
         return Derivatives(at, jnp.where(counts_f, finite(jac), 0), *matrices)
+
+    def room(nfev: Array, nit: Array) -> Any:
+        return problem.room(nfev, (nit + 1) * products_in_a_pass(task))
 
     everywhere = jnp.full(n, jnp.inf, problem.layout.dtype)
     box = problem.box or (-everywhere, everywhere)
     limits = make_limits(*(jnp.concatenate(side) for side in zip(box, task.limits, strict=True)))
     dtypes = (*problem.layout.dtypes, *task.layout.dtypes, problem.objective.output[0].dtype)
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    return Problem(values, derivatives, limits, problem.gtol, task.ctol, eps)
+    return Problem(values, derivatives, limits, problem.gtol, task.ctol, eps, room)

@@ -66,7 +66,7 @@ def search(
     step: Direction,
     tilt: Array,
     restart_share: Array,
-    where: Array,
+    room: Array,
 ) -> tuple[Path, Trial]:
     """The path after a step, and the last trial. v stays where it is if none is accepted."""
     model, n, units, limits = barrier.model, barrier.model.n, barrier.model.units, problem.limits
@@ -103,10 +103,10 @@ def search(
         return trial, jnp.where(bends, length, length / 2), jnp.where(bends, corrected, bend)
 
     def goes_on(carry: tuple[Trial, Array, Array]) -> Array:
-        return ~carry[0].is_accepted & (carry[0].evaluations < MAX_TRIALS)
+        return ~carry[0].is_accepted & (carry[0].evaluations < jnp.minimum(room, MAX_TRIALS))
 
     zero, none = jnp.zeros_like(longest), jnp.zeros_like(path.entries)
-    first = Trial(path.v, longest, zero, standard.miss, ~where, none)
+    first = Trial(path.v, longest, zero, standard.miss, room <= 0, none)
     trial = while_loop(goes_on, attempt, (first, longest, jnp.zeros_like(path.v)))[0]
 
     v = jnp.where(trial.is_accepted, trial.v, path.v)

@@ -16,7 +16,7 @@ def sparse_matrices(
 ) -> tuple[Sparse, Sparse, Algebra, Array]:
     """J, H, their algebra, and whether they are whole. `product` is that of [[H, Jᵀ], [J, 0]]."""
     (rows, columns), n, split = sparsity.structure[:2], sparsity.variables, sparsity.of_variables
-    (entries, is_faithful), m = formed(sparsity, product, jnp.ones_like(like)), like.size - n
+    (entries, is_faithful), m = formed(sparsity, product, like), like.size - n
     low, high = jnp.maximum(rows, columns), jnp.minimum(rows, columns)
     jacobian = Sparse(entries[split:], low[split:] - n, high[split:], (m, n))
     low, high, own = low[:split], high[:split], entries[:split]

@@ -27,21 +27,21 @@ class Curvature(NamedTuple):
 
 
 def least_curvature(
-    operator: Operator, z: Array, tolerated: Array | float, max_products: int, wanted: Array
+    operator: Operator, z: Array, tolerated: Array | float, max_products: int, room: Array
 ) -> Curvature:
-    """The search passes over negative curvatures down to -`tolerated`."""
+    """The search passes over negative curvatures down to -`tolerated`. It may have no `room`."""
     tolerance, rows = MISS * z.size**-0.5, min(z.size, max_products)
     if lanczos.basis_rows(z.size, max_products) < rows:
-        return _without_a_basis(operator, z, tolerance, max_products, wanted)
+        return _without_a_basis(operator, z, tolerance, jnp.minimum(max_products, room))
     one = jnp.ones((), z.dtype)
 
     def shift(matrix_norm: Array) -> Array:
         return (tolerated + ROUNDING * epsilon(z) * matrix_norm)[None]
 
     def wants_more(rows: Array, elimination: Elimination, residuals: Array) -> Array:
-        return residuals[0] > tolerance
+        return (residuals[0] > tolerance) & (rows < room)
 
-    start = lanczos.begin(operator, z, lanczos.empty_krylov(rows, z), 1, wanted)
+    start = lanczos.begin(operator, z, lanczos.empty_krylov(rows, z), 1, room > 0)
     krylov, _, _, elimination, _ = lanczos.grow(operator, start, shift, one, wants_more)
     pivot, _, direction, solution = (part[..., 0] for part in elimination)
     h = jnp.where(pivot > 0, solution, direction)
@@ -55,10 +55,10 @@ def least_curvature(
 
 
 def _without_a_basis(
-    operator: Operator, z: Array, tolerance: float, max_products: int, wanted: Array
+    operator: Operator, z: Array, tolerance: float, max_products: Array
 ) -> Curvature:
     z /= nonzero(norm(z, operator.precondition and operator.precondition(z)))
-    start = from_zero(operator, z, wanted)
+    start = from_zero(operator, z, max_products > 0)
     end = conjugate_gradients(operator, start, jnp.inf, tolerance, max_products)
     squared = nonzero(jnp.where(end.blocked, end.direction_squared, end.step_squared))
     direction = jnp.where(end.blocked, end.direction, end.step) / jnp.sqrt(squared)

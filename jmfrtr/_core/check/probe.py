@@ -117,8 +117,10 @@ def probe(
         )
 
     start = jnp.where(looks & tries_downhill, jnp.int32(-1), 0)
+    room = problem.room(state.nfev, state.nhev + found.products)
+    last = count if problem.maxfev is None else jnp.minimum(count, start + room)
     end = while_loop(
-        lambda tries: (tries.number < count) & (tries.fall == 0) & ~tries.dismissed,
+        lambda tries: (tries.number < last) & (tries.fall == 0) & ~tries.dismissed,
         next_try,
         _Tries(start, state.best.x - x, way_back, no, no, no),
     )
@@ -206,7 +208,8 @@ def _least_curvature(
         free = ~problem.held(x, jac) & ~(state.is_in(Stage.BLOCKED) & problem.box.touches(x))
         operator, z, wanted = operator.restricted(free), jnp.where(free, z, 0), wanted & free.any()
     most = min(method.saddle_probe, method.max_lanczos)
-    return least_curvature(operator, z, tolerated, max(most, 1), wanted & (most > 0))
+    room = jnp.where(wanted & (most > 0), problem.room(state.nfev, state.nhev), jnp.int32(0))
+    return least_curvature(operator, z, tolerated, max(most, 1), room)
 
 
 def _way_back(problem: Problem, state: RunState, wanted: Array) -> Array:

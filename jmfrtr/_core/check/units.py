@@ -50,9 +50,10 @@ def survey(
     """Each variable's stiffness, and how far the `errors` in x could move its gradient."""
     x, is_fit = state.point.x, problem.method.relative_scale
     scale, residuals = state.scale * jnp.ones_like(x), problem.residuals
+    most = jnp.where(wanted, problem.room(state.nfev, state.nhev), jnp.int32(0))
     if x.size > (MAX_EXACT_IN_FITS if is_fit else MAX_EXACT):
         product = masked(model.product, ~problem.held(x, state.point.jac))
-        return sampled_survey(product, scale, errors, wanted)
+        return sampled_survey(product, scale, errors, most)
 
     def omitted(v: Array) -> Array:
         assert residuals is not None
@@ -60,7 +61,7 @@ def survey(
 
     errors = jnp.zeros_like(x) if errors is None else errors
     return exact_survey(
-        model.product, omitted if is_fit and residuals else None, scale, errors, wanted
+        model.product, omitted if is_fit and residuals else None, scale, errors, most
     )
 
 

@@ -36,6 +36,7 @@ class _Variables(NamedTuple):
 def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -> RunState:
     """`model` is that of the current point, and `evaluate` gives f and its gradient elsewhere."""
     has_ended = state.awaits_check & ~state.is_in(Stage.STIFF)
+    state = state._replace(nfev=state.nfev + 1)
     steepness = norm(state.scale * problem.projected(state.point.x, state.point.jac))
     passes = _gradient_passes(problem, state, steepness)
     is_falling = runaway.is_still_falling(problem, state)
@@ -49,7 +50,9 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
     is_stationary = has_ended & (passes | rests)
 
     # All together: is there a lower point nearby?
+    state = state._replace(nhev=new.nhev)
     found = probe(problem, state, model, evaluate, variables.errors, is_stationary, has_ended)
+    nfev, nhev = state.nfev + found.evaluations, state.nhev + found.products
 
     goes_on = ~has_ended | _was_stopped_by_noise(problem, state, variables)
     status = last_that_holds(
@@ -59,6 +62,7 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
         (~is_stationary & goes_on, Stage.MODEL),
         (found.is_blocked, Stage.BLOCKED),
         (found.fall > 0, Stage.ESCAPE),
+        (problem.room(nfev, nhev) <= 0, state.status),  # a check that was cut short shows nothing
     )
     region = Region(AFTER_ESCAPE * found.step.norm, jnp.ones_like(steepness))
     return new._replace(
@@ -67,8 +71,8 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
         predicted=found.fall,
         region=select(found.fall > 0, region, new.region),
         progress=new.progress._replace(noisy=jnp.int32(0)),
-        nfev=state.nfev + 1 + found.evaluations,
-        nhev=new.nhev + found.products,
+        nfev=nfev,
+        nhev=nhev,
     )
 
 

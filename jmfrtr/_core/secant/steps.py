@@ -3,7 +3,7 @@
 Every step lowers f. Nothing rests on this stage: whatever ends it, the next one goes on from there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -60,10 +60,20 @@ def first_memory(problem: Problem, x: Array) -> Memory | None:
     return empty_memory(x, basis_rows(x.size, problem.method.max_lanczos), problem.objective.work)
 
 
-def secant_steps(problem: Problem, state: RunState, first_radius: Array, limit: Array) -> RunState:
-    """Walk on until the stage ends, or `limit` iterations are done. The first trip evaluates x₀."""
+def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: Any) -> RunState:
+    """Walk on until the stage ends, or `pause` iterations are done. The first trip evaluates x₀."""
     evaluate, progress = problem.fast_gradient(state.point.x), state.progress
     radius = first_radius * (FIRST_SHARE if problem.radius is None else 1)
+    span = 1 if problem.counts_each_step else state.memory.span
+
+    def counted(nit: Array) -> Array:
+        """Against `maxiter`, which allows as many steps whether or not each is an iteration."""
+        return nit // (state.memory.span // span)
+
+    def goes_on(walk: Walk) -> Array:
+        is_allowed = (walk.nit < pause) & (counted(walk.nit) < problem.maxiter)
+        is_allowed &= problem.room(walk.nfev, 0) > 0
+        return (walk.status == int(Stage.SECANT)) & (is_allowed | (walk.nfev == 0))
 
     def take_step(old: Walk) -> Walk:
         (x, fun, jac, _), is_first = old.point, old.nfev == 0
@@ -104,7 +114,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, limit: 
         helps = finite & problem.is_valid() | ~is_first
         helps &= is_first | (-slope > noise)
         status = _next_stage(problem, walk, jnp.where(accepted, grad_norm, jnp.inf), helps)
-        ends_iteration = (old.nfev % old.memory.span == 0) | (status != int(Stage.SECANT))
+        ends_iteration = (old.nfev % span == 0) | (status != int(Stage.SECANT))
         if problem.radius is not None:  # which limits the first iteration
             ends_iteration |= accepted & (old.nit == 0)
         return walk._replace(
@@ -125,11 +135,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, limit: 
         nfev=state.nfev,
         status=state.status,
     )
-    end = while_loop(
-        lambda w: (w.status == int(Stage.SECANT)) & ((w.nit < limit) | (w.nfev == 0)),
-        take_step,
-        start,
-    )
+    end = while_loop(goes_on, take_step, start)
     pauses = end.status == int(Stage.SECANT)
     walked = state._replace(
         status=end.status,
@@ -145,6 +151,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, limit: 
             first_gradient=end.first_gradient,
             least_gradient=end.least_gradient,
             failures=jnp.where(pauses, end.idle, 0),
+            free_iterations=end.nit - counted(end.nit),
         ),
         nit=end.nit,
         nfev=end.nfev,

@@ -46,9 +46,15 @@ class _Walk(NamedTuple):
 
 
 def _projected_search(
-    product: LinearMap, gradient: Array, box: Box, start: _Candidate, direction: Array, where: Array
+    product: LinearMap,
+    gradient: Array,
+    box: Box,
+    start: _Candidate,
+    direction: Array,
+    left: Request,
 ) -> _Search:
     """Backtrack along P(s + t·direction) from t = 1 until the model falls enough."""
+    most = MAX_BACKTRACKS if left.budget is None else jnp.minimum(left.budget, MAX_BACKTRACKS)
     room = jnp.where(direction > 0, box.upper, box.lower) - start.step
     moves = (direction != 0) & (room != 0)
     breakpoints = room / nonzero(direction)
@@ -67,11 +73,11 @@ def _projected_search(
         length = jnp.minimum(search.length, last) * factor
         length = jnp.where(search.length > first, jnp.maximum(length, first), length)
         hopeless = (slope >= 0) & (search.length <= first)
-        searching = ~enough & ~hopeless & (search.products + 1 < MAX_BACKTRACKS)
+        searching = ~enough & ~hopeless & (search.products + 1 < most)
         found = select(enough, _Candidate(step, image), search.found)
         return _Search(found, length, search.products + 1, searching)
 
-    begin = _Search(start, jnp.ones_like(last), jnp.int32(0), where)
+    begin = _Search(start, jnp.ones_like(last), jnp.int32(0), left.wanted)
     return while_loop(lambda search: search.searching, backtrack, begin)
 
 
@@ -98,8 +104,9 @@ def box_step(
         pull = operator.product(fixed)
         reduced = jnp.where(free, gradient + jnp.where(jnp.isfinite(pull), pull, 0), 0)
         used = metric * norm(fixed) / request.radius
-        solves = walk.going & ~cauchy & (largest(reduced) > 0)
-        within = request._replace(
+        left = request._replace(wanted=walk.going).after(walk.products + 1)
+        solves = left.wanted & ~cauchy & (largest(reduced) > 0)
+        within = left._replace(
             radius=request.radius * jnp.sqrt(jnp.maximum(1 - used**2, epsilon(used))),
             reach=jnp.ones_like(used),
             wanted=solves,
@@ -108,7 +115,8 @@ def box_step(
         solution = on_face(free, reduced, within, walk.last)
         target = fixed + jnp.where(solves, solution.step.vector, 0)
         direction = jnp.where(cauchy, downhill * (request.radius / metric), target - walk.at.step)
-        search = _projected_search(operator.product, gradient, box, walk.at, direction, walk.going)
+        left = left.after(solution.products)
+        search = _projected_search(operator.product, gradient, box, walk.at, direction, left)
         blocked = jnp.any(box.touches(search.found.step) & (search.found.step != walk.at.step))
         return _Walk(
             at=search.found,
@@ -117,7 +125,9 @@ def box_step(
             interior=jnp.where(solves, solution.step.interior, walk.interior),
             nonconvex=walk.nonconvex | (solves & solution.step.nonconvex),
             products=walk.products + 1 + solution.products + search.products,
-            going=walk.going & (cauchy | blocked) & (walk.faces < MAX_FACES),
+            going=left.after(search.products).wanted
+            & (cauchy | blocked)
+            & (walk.faces < MAX_FACES),
         )
 
     zeros, none = jnp.zeros_like(gradient), jnp.int32(0)

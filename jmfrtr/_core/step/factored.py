@@ -71,6 +71,15 @@ def has_factors(state: RunState) -> Array:
     return jnp.bool_(False) if state.factoring is None else state.nit < state.factoring.until
 
 
+def within_budget(problem: Problem, state: RunState) -> RunState:
+    """Products spend the last evaluations, since a factored step cannot be cut short."""
+    if problem.maxfev is None or problem.factorizer is None:
+        return state
+    cost = problem.factorizer.products + MAX_DIRECTIONS + 1
+    until = jnp.where(problem.room(state.nfev, state.nhev) > cost, state.factoring.until, 0)
+    return state._replace(factoring=state.factoring._replace(until=until))
+
+
 def with_entries(problem: Problem, state: RunState, model: Model, wanted: Array) -> RunState:
     """Form the matrix, unless x has hardly moved. A sparse fit takes its units from it."""
     old, (x, _, jac, _), factorizer = state.factoring, state.point, problem.factorizer
@@ -78,7 +87,7 @@ def with_entries(problem: Problem, state: RunState, model: Model, wanted: Array)
     is_near = largest((x - old.x) / state.scale) <= NEAR * state.extent
     if factorizer.product(old.entries) is not None:  # then they are the model itself
         is_near = jnp.all((x == old.x) & ((old.scale == state.scale) | (old.scale == 0)))
-    renews = wanted & ~is_near
+    renews = wanted & has_factors(state) & ~is_near
 
     def renewed() -> RunState:
         scale = state.scale * (~problem.held(x, jac)).astype(x.dtype)
@@ -147,7 +156,9 @@ def cheaper_step(
 
     serves = wanted & kept.is_faithful & (step.decrease > 0)
     budget = jnp.where(wanted, request.max_products, min(problem.factor_cost, request.max_products))
-    request = request._replace(wanted=request.wanted & ~serves, budget=budget)
+    request = request.after(count)
+    most = budget if request.budget is None else jnp.minimum(budget, request.budget)
+    request = request._replace(wanted=request.wanted & ~serves, budget=most)
     other = gltr(operator, gradient, request, last.krylov, state.step.nonconvex)
     is_better = serves | (wanted & (step.decrease > other.step.decrease))
     multiplier = jnp.where(is_better, multiplier, other.multiplier)

@@ -77,7 +77,7 @@ def _with_chord_steps(
     Jacobian than with the last.
     """
     (x, fun, _, _), v, scale = state.point, solution.step, state.scale
-    evaluate = problem.fast_gradient(x)
+    evaluate, request = problem.fast_gradient(x), request.after(solution.products)
     negligible = epsilon(x) ** 2 * dot(x / scale, x / scale)
 
     def correct(old: _Chord) -> _Chord:
@@ -85,7 +85,8 @@ def _with_chord_steps(
         squared = dot(h, h)
         shrinks = squared < CONTRACTION**2 * old.last
         step = select(shrinks, old.step + matmul(h, solution.krylov.basis), old.step)
-        return _Chord(step, squared, old.evaluations + 1, shrinks & (squared > negligible))
+        going = shrinks & (squared > negligible) & request.after(old.evaluations + 1).wanted
+        return _Chord(step, squared, old.evaluations + 1, going)
 
     has_room = v.interior & (v.norm < (1 - CONTRACTION) * request.radius * request.reach)
     is_near = (v.decrease < NEAR * fun.astype(x.dtype)) & (v.norm**2 > negligible)

@@ -33,6 +33,12 @@ class Request(NamedTuple):
     new_model: Array  # if not, the last Krylov space is used again, without any product
     budget: Array | None = None  # of products, if it is known only as the run goes
 
+    def after(self, products: Array) -> "Request":
+        if self.budget is None:
+            return self
+        budget = self.budget - products
+        return self._replace(budget=budget, wanted=self.wanted & (budget > 0))
+
 
 class Step(NamedTuple):
     vector: Array
@@ -108,6 +114,7 @@ def gltr(
         residual = lanczos.last_beta(process.krylov) * last_entry
         going = residual * reach(process.elimination)[0] > request.tolerance * b
         going &= grows & (search.bracket[1] > 0) & lanczos.can_grow(process.krylov)
+        going &= request.budget is None or process.krylov.matrix.size < request.budget
         return process._replace(going=going), search, going
 
     if request.is_exact:

@@ -11,7 +11,13 @@ from jmfrtr._core.iteration.trial import Trial, Verdict
 from jmfrtr._core.state import Region, RunState, Stage, last_that_holds
 from jmfrtr._core.step import fits as fit_steps
 from jmfrtr._core.step.box import box_step
-from jmfrtr._core.step.factored import after_factored, cheaper_step, has_factors, with_entries
+from jmfrtr._core.step.factored import (
+    after_factored,
+    cheaper_step,
+    has_factors,
+    with_entries,
+    within_budget,
+)
 from jmfrtr._core.step.gltr import Request, Solution, Step
 from jmfrtr._core.step.lanczos import Operator
 from jmfrtr._plumbing.vectors import epsilon, largest, nonzero, norm, select
@@ -40,7 +46,9 @@ def propose(
     if method.relative_scale:
         state = units.follow_the_fit(problem, state, model, wanted & verdict.new_model)
     if problem.factorizer is not None:
-        state = with_entries(problem, state, model, wanted & has_factors(state))
+        state = with_entries(problem, within_budget(problem, state), model, wanted)
+    room = problem.room(state.nfev, state.nhev)
+    wanted &= room > 0
     error = stopping.backward_error(problem, state)
     state = _shorten_within_rounding(problem, state, error)
     request = Request(
@@ -52,6 +60,7 @@ def propose(
         is_exact=method.truncation == 0,
         wanted=wanted,
         new_model=verdict.new_model,
+        budget=None if problem.maxfev is None else jnp.minimum(room, method.max_lanczos),
     )
     (x, _, jac, _), operator = state.point, scaled_operator(problem, state, model)
     gradient, evaluations = state.scale * problem.projected(x, jac), jnp.int32(0)

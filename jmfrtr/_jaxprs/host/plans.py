@@ -140,12 +140,11 @@ def as_numpy(value: Any, dtype: Any = None) -> Any:
     return np.asarray(value, dtype)[()]
 
 
-def values_at(jaxpr: AnyJaxpr, points: list[list[Any]]) -> list[Sequence[Any]]:
-    """The results for each list of operands, with no print or log. It may raise `Unsuited`."""
-    plan, run = Plan(jaxpr, {}), Run(LONGEST_EVALUATION)
-    dtypes = [aval.dtype for aval in jaxpr.in_avals]
+def values_at(jaxpr: AnyJaxpr, operands: list[Any]) -> Sequence[Any]:
+    """Its results, with no print or log. It may raise `Unsuited`."""
     with jax.ensure_compile_time_eval():
-        return [run.execute(plan, list(map(as_numpy, point, dtypes))) for point in points]
+        operands = list(map(as_numpy, operands, [aval.dtype for aval in jaxpr.in_avals]))
+        return Run(LONGEST_EVALUATION).execute(Plan(jaxpr, {}), operands)
 
 
 def _inline(jaxpr: AnyJaxpr, operands: list[int], values: list[Any], lines: list[_Line]) -> Any:

@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jmfrtr._jaxprs.host.runs import current_run
+
 # The entries that one operation may handle, for each variable and for each number that it makes.
 PER_VARIABLE, PER_NUMBER = 400, 40
+ENTRIES_IN_A_NUMBER = 4  # of a table, that take as long and as much memory as a number of an array
 
 
 class Dense(Exception):
@@ -38,6 +41,7 @@ def own_reads(n: int) -> Reads:
 def _afford(entries: int, numbers: int, table: Any) -> None:
     if entries > PER_VARIABLE * table.shape[1] + PER_NUMBER * numbers:
         raise Dense
+    current_run().spend(entries / ENTRIES_IN_A_NUMBER)
 
 
 def in_one_table(parts: Sequence[Reads | None], shapes: Sequence[Any]) -> tuple[list[Any], Any]:

@@ -7,7 +7,7 @@ every entry that some values could make nonzero, so it takes in both sides of a 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn
 
 from jmfrtr._jaxprs.evaluation import (
     AnyJaxpr,
+    all_equations,
     as_function,
     evaluate,
     inner_call,
@@ -27,16 +28,23 @@ from jmfrtr._jaxprs.evaluation import (
 from jmfrtr._jaxprs.host import indexing
 from jmfrtr._jaxprs.host.operations import arranging
 from jmfrtr._jaxprs.host.plans import values_at
+from jmfrtr._jaxprs.host.runs import current_run
 from jmfrtr._jaxprs.patterns.reads import Dense, Reads, collected, in_one_table, summed, union
 from jmfrtr._jaxprs.primitives import Trait, facts_of, has, name_of, understood_name
 
-# What does not depend on the input is a function that gives its values at two random points, or
-# None. It is called only for an index or a large matrix.
-Samples = Callable[[], Sequence[Any] | None]
-Value = Reads | Samples
+
+class Known(NamedTuple):
+    value: Any
+    note_use: Callable[[], None]  # to be called if the pattern rests on the value
+
+
+# What does not depend on the map's input is a function, which gives None if the value depends on
+# the point. It is called only for an index or a large matrix.
+Value = Reads | Callable[[], Known | None]
 
 MAX_NUMBERS = 2**25  # in one array
 MAX_MEMORY = 24  # trips of a loop that its carry may remember
+LEAST_WALKS = 4
 MAX_TAPS = 400  # of a convolution
 SHORT_SUM = 32  # terms, up to which a matrix product is taken to be full
 
@@ -45,18 +53,21 @@ def walk(jaxpr: AnyJaxpr, operands: Sequence[Value]) -> list[Value]:
     return evaluate(jaxpr, operands, _apply, lambda value, _: _fixed(value))
 
 
-def _fixed(value: Any) -> Samples:
-    return lambda: (np.asarray(value),) * 2
+def _fixed(value: Any) -> Value:
+    return lambda: Known(value, _unknown)
 
 
 def _unknown() -> None:
     return None
 
 
-def _known(value: Value) -> Any:
+def _known(operand: Value, is_of_use: Callable[[np.ndarray], bool] = lambda _: True) -> Any:
     """Its value, if that does not depend on the point."""
-    samples = None if isinstance(value, Reads) else value()
-    return samples[0] if samples is not None and np.array_equal(*samples) else None
+    known = None if isinstance(operand, Reads) else operand()
+    if known is None or not is_of_use(value := np.asarray(known.value)):
+        return None
+    known.note_use()
+    return value
 
 
 def _reads(value: Value) -> Reads | None:
@@ -67,15 +78,20 @@ def _shapes(atoms: Sequence[Any]) -> list[tuple[int, ...]]:
     return [atom.aval.shape for atom in atoms]
 
 
+def _types(atoms: Sequence[Any]) -> list[Any]:
+    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+
+
 def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     name, reads = understood_name(equation), list(map(_reads, operands))
     if (call := inner_call(equation, operands)) is not None:
         return call[1] if call[0] is None else walk(*call)
     if not any(reads):
-        return _sampled(equation, operands)
+        return _deferred(equation, operands)
     shapes, results = _shapes(equation.outvars), None
     if any(math.prod(shape) > MAX_NUMBERS for shape in shapes):
         raise Dense
+    current_run().spend(sum(map(math.prod, shapes)))
     if has(equation, Trait.ELEMENTWISE):
         results = [union(reads, shapes[0])]
     elif name and has(equation, Trait.MOVES):
@@ -89,18 +105,23 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     return [result or _unknown for result in results]
 
 
-def _sampled(equation: JaxprEqn, operands: list[Any]) -> list[Value]:
+def _deferred(equation: JaxprEqn, operands: list[Any]) -> list[Value]:
     @functools.cache
     def results() -> Any:
-        samples = [operand() for operand in operands]
-        if any(pair is None for pair in samples):
+        if not all(given := [operand() for operand in operands]):
             return None
-        points = [[pair[k] for pair in samples] for k in (0, 1)]
-        types = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore[attr-defined]
-        jaxpr = jax.make_jaxpr(as_function(equation))(*types)
-        return list(zip(*values_at(jaxpr, points), strict=True))
+        jaxpr = jax.make_jaxpr(as_function(equation))(*_types(equation.invars))
+        return values_at(jaxpr, [each.value for each in given])
 
-    return [lambda i=i: results() and results()[i] for i in range(len(equation.outvars))]  # type: ignore[misc]
+    @functools.cache
+    def note_use() -> None:
+        for operand in operands:
+            operand().note_use()
+
+    def result(i: int) -> Known | None:
+        return results() and Known(results()[i], note_use)
+
+    return [functools.partial(result, i) for i in range(len(equation.outvars))]
 
 
 def _moved(equation: JaxprEqn, operands: list[Value]) -> Any:
@@ -111,27 +132,45 @@ def _moved(equation: JaxprEqn, operands: list[Value]) -> Any:
     result = jax.ShapeDtypeStruct(_shapes(equation.outvars)[0], int)
     given = name, equation.params | {"fill_value": 0}, types, result
     operation = arranging(*given) or indexing.in_numpy(*given)
-    if operation is None or any(index is None for index in indices):
+    moving, unknown = list(map(_reads, operands[:count])), [i is None for i in indices]
+    if operation is None or (any(unknown) and count > 1):
         return None
-    rows, table = in_one_table(list(map(_reads, operands[:count])), shapes[:count])
+    if any(unknown):
+        is_gather = name == "gather"
+        axes = equation.params["dimension_numbers"][2] if is_gather else np.flatnonzero(unknown)
+        moving = [_anywhere(moving[0], axes)]
+        indices = list(map(_or_zero, indices, equation.invars[1:]))
+    rows, table = in_one_table(moving, shapes[:count])
     moved = operation(*rows, *indices)
     moved = moved if equation.primitive.multiple_results else [moved]
     return [Reads(np.asarray(each), table) for each in moved]
 
 
+def _anywhere(reads: Any, axes: Any) -> Any:
+    """An index that depends on the point may lead to any place along its axes."""
+    return reads and union([summed(reads, list(axes))], reads.rows.shape)
+
+
+def _or_zero(index: Any, atom: Any) -> np.ndarray:
+    return np.zeros(atom.aval.shape, atom.aval.dtype) if index is None else index
+
+
 def _scatter(equation: JaxprEqn, operands: list[Value]) -> Any:
     (shape, _, scattered), starts = _shapes(equation.invars), _known(operands[1])
     array, _, updates = map(_reads, operands)
-    if starts is None:
-        return None
     if not (math.prod(scattered) and math.prod(shape)):
         return [array]
-    places = indexing.scattered_places(equation.params, shape, scattered)(starts)
-    if array is not None and name_of(equation) == "scatter":
+    places = indexing.scattered_places(equation.params, shape, scattered)(
+        _or_zero(starts, equation.invars[1])
+    )
+    updates = updates and collected(updates, places, shape)
+    if starts is None:
+        updates = _anywhere(updates, equation.params["dimension_numbers"][2])
+    elif array is not None and name_of(equation) == "scatter":
         is_kept = np.ones(array.rows.size + 1, bool)
         is_kept[places] = False
         array = Reads(array.rows * is_kept[:-1].reshape(shape), array.table)
-    return [union([array, updates and collected(updates, places, shape)], shape)]
+    return [union([array, updates], shape)]
 
 
 def _sum(equation: JaxprEqn, operands: list[Any]) -> Any:
@@ -164,8 +203,8 @@ def _matrix_product(equation: JaxprEqn, operands: list[Any]) -> Any:
     reads = Reads(as_stack(operands[side].rows, side), operands[side].table)
     count, own, terms = reads.rows.shape
     stacked = count, own, math.prod(shape) // max(count * own, 1)
-    matrix = _known(operands[1 - side]) if terms > SHORT_SUM and count == 1 else None
-    if matrix is not None and is_mostly_zero(matrix):
+    is_long = terms > SHORT_SUM and count == 1
+    if is_long and (matrix := _known(operands[1 - side], is_mostly_zero)) is not None:
         others, used = np.nonzero(as_stack(matrix, 1 - side)[0])
         places = np.arange(own)[:, None] * stacked[2] + others
         rows, table = collected(Reads(reads.rows[0][:, used], reads.table), places, stacked)
@@ -173,6 +212,28 @@ def _matrix_product(equation: JaxprEqn, operands: list[Any]) -> Any:
         rows, table = summed(reads, [2])
     rows = np.broadcast_to(rows, stacked)
     return [Reads((rows.swapaxes(1, 2) if side else rows).reshape(shape), table)]
+
+
+def _stored_product(equation: JaxprEqn, operands: list[Value]) -> Any:
+    """That of a `BCOO` or `BCSR` matrix with an array, written as a gather and a scatter."""
+    ((own, other), batch), (shape,) = (
+        equation.params["dimension_numbers"],
+        _shapes(equation.outvars),
+    )
+    entries, indices, *rest = _shapes(equation.invars)
+    is_plain = len(entries) == len(own) == 1 and (len(rest) == 2 or indices[1:] == (2,))
+    if batch[0] or not is_plain:
+        return None
+
+    def product(entries: Any, indices: Any, *rest: Any) -> Any:
+        if len(rest) == 2:
+            rows = jnp.searchsorted(rest[0], jnp.arange(indices.size, dtype=rest[0].dtype), "right")
+            indices = jnp.stack([rows.astype(indices.dtype) - 1, indices], axis=1)
+        terms = jnp.moveaxis(rest[-1], other[0], 0).at[indices[:, own[0]]].get(mode="fill")
+        terms *= lax.expand_dims(entries.astype(terms.dtype), range(1, terms.ndim))
+        return jnp.zeros(shape, terms.dtype).at[indices[:, 1 - own[0]]].add(terms, mode="drop")
+
+    return walk(jax.make_jaxpr(product)(*_types(equation.invars)), operands)
 
 
 def is_mostly_zero(matrix: np.ndarray) -> bool:
@@ -187,6 +248,7 @@ def _convolution(equation: JaxprEqn, operands: list[Any]) -> Any:
     window = (*kernel[:axis], 1, *kernel[axis + 1 :])
     if isinstance(operands[1], Reads) or math.prod(window) > MAX_TAPS:
         return None
+    current_run().spend(math.prod(window) * math.prod(shape))
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         convolve: Any = functools.partial(
             lax.conv_general_dilated, jnp.asarray(image.rows, float), **params
@@ -208,6 +270,9 @@ def _loop(equation: JaxprEqn, operands: list[Value]) -> Any:
     body, length, fixed = params["jaxpr"], params["length"], whole - carried
     if length == 0:
         return None
+    # A carry that remembers is walked many times, so the first walk must be a small share.
+    sizes = (math.prod(shape) for each in all_equations(body) for shape in _shapes(each.outvars))
+    current_run().foresee(LEAST_WALKS * length * sum(sizes))
     types = [
         jax.ShapeDtypeStruct((length,) * (i >= fixed) + aval.shape, aval.dtype)
         for i, aval in enumerate(body.in_avals)
@@ -259,6 +324,7 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Any]] = {
     **dict.fromkeys(("cumsum", "fft", "triangular_solve"), _along_axes),
     "reduce_sum": _sum,
     "dot_general": _matrix_product,
+    **dict.fromkeys(("bcoo_dot_general", "bcsr_dot_general"), _stored_product),
     "conv_general_dilated": _convolution,
     "cond": _branches,
     "scan": _loop,

@@ -31,6 +31,7 @@ from jmfrtr._jaxprs.programs.description import (
     describe,
 )
 from jmfrtr._jaxprs.rebuilding import replay
+from jmfrtr._jaxprs.traced import work_of
 from jmfrtr._plumbing.partition import Skeleton, is_eager, is_ref, partition
 from jmfrtr._plumbing.roles import are_settings
 from jmfrtr._plumbing.sharding import as_traced, idle_axes, on_mesh_of, vary_like, varying_type
@@ -49,6 +50,14 @@ class Code:
     def uses_named_axes(self) -> bool:
         """Whether it holds a collective or an index of an enclosing `vmap` or `shard_map`."""
         return _has_effect(self.jaxpr, "NamedAxisEffect")
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.jaxpr.effects)
+
+    @property
+    def work(self) -> int:
+        return work_of(self.jaxpr)
 
     @property
     def may_have_kinks(self) -> bool:
@@ -92,6 +101,10 @@ class Program:
         places = code.places + [(jaxpr, c.position, c.aval) for jaxpr, c in more]
         constants = self.constants + [_as_array(constant) for _, constant in more]
         return Program(dataclasses.replace(code, places=places), self.data, constants)
+
+    def with_floats(self) -> "Program":
+        """The same, with each float that it holds among its arrays."""
+        return self.with_constants(self.code.description, FLOAT)
 
     def __call__(self, *inputs: Any) -> Any:
         code = self.code
