@@ -58,7 +58,7 @@ def iteration_bar(description: str = "minimize") -> Callable[[Problem, Any], Non
         figures = [state.info.fun, state.info.grad_norm]
         if isinstance(state.info, ConstrainedInfo):
             figures.append(state.info.violation)
-        total = problem.maxiter * (not problem.counts_each_step)
+        total = problem.maxiter * (0 if problem.counts_each_step else 1)
         arguments = state.nit, total, state.is_running, *figures
         jax.debug.callback(bar.show_iteration, *map(over_lanes, arguments))
 

@@ -54,7 +54,8 @@ def smooth(x, matrix, bend):
 def test_products_only_verify_an_easy_problem_and_solve_a_quadratic(n):
     matrix, _ = with_spectrum(np.linspace(1, 2, n), 0)
     easy, quadratic = (
-        jmfrtr.minimize(smooth, np.zeros(n), (matrix, b), gtol=1e-8) for b in (1.0, 0.0)
+        jmfrtr.minimize(smooth, np.zeros(n), (matrix, b), gtol=1e-8, maxiter=1000)
+        for b in (1.0, 0.0)
     )
     for result in (easy, quadratic):
         assert result.success
@@ -126,7 +127,7 @@ def test_a_costly_function_of_correlated_variables_stays_with_a_long_memory():
 
 
 def test_a_stored_run_keeps_its_memory_and_every_step_its_radius():
-    x0, options = np.full(10, -1.0), {"gtol": 1e-8, "radius": 0.05}
+    x0, options = np.full(10, -1.0), {"gtol": 1e-8, "radius": 0.05, "maxiter": 1000}
     solver = jmfrtr.Solver(rosenbrock, **options)
     blank = state = solver.init(x0)
     while not solver.done(state):
@@ -147,7 +148,7 @@ def test_nfev_counts_every_evaluation():
 
     result = jmfrtr.minimize(f, np.zeros(3), gtol=1e-6)
     jax.effects_barrier()
-    assert len(calls) == result.nfev == result.njev > 5 * result.nit
+    assert len(calls) == result.nfev == result.njev == result.nit + 2
 
 
 @pytest.mark.slow

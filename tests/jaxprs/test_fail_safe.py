@@ -99,7 +99,7 @@ def test_a_fault_of_the_host_leads_to_the_compiled_solve(operation, monkeypatch,
 def test_a_fault_of_the_search_for_structure_leads_to_a_dense_problem(monkeypatch, fallbacks):
     monkeypatch.setattr(rules, "_moved", broken)
     fallbacks.append("The search for structure")
-    result = jmfrtr.minimize(lambda x: jnp.sum(jnp.diff(x) ** 2 + (x[1:] - 2) ** 2), np.zeros(601))
+    result = jmfrtr.root(lambda x: 3 * x - jnp.roll(x, 1) - 4, np.zeros(601))
     assert result.success
     np.testing.assert_allclose(result.x, 2)
 

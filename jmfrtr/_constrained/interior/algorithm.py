@@ -30,7 +30,7 @@ from jmfrtr._plumbing.vectors import largest, nonzero, norm, select
 from jmfrtr._result import RUNNING, ConstrainedInfo, Status, blank_info
 
 FILTER_CAPACITY = 16  # it is emptied whenever μ falls
-FIRST_SHIFT = 1e-4  # as in Wächter and Biegler (2006)
+FIRST_SHIFT = 3e-3  # with less, the first step on a nonconvex problem can leap to a far basin
 FLOOR = 0.01  # of f's first height; the units do not vanish with a solution at zero
 GAIN = 1e-4  # a fall in f, relative to its change over a unit, that makes up for setbacks
 UNFAITHFUL = RUNNING - 1  # the status of a run whose pattern misses entries

@@ -43,7 +43,9 @@ def finish(
     is_defined = model.is_defined & ~jnp.any(is_singular)
     is_convex = factors.shift <= tolerated_shift(problem, active)
     step = factors.solve(-jnp.concatenate([active.dual, active.primal]))
-    is_kkt_point, new = _judge(problem, state, model, active, step)
+    passes, new = _judge(problem, state, model, active, step)
+    is_refuted = passes & _has_a_real_slope(problem, state, model, active)
+    is_kkt_point = passes & ~is_refuted
     spare = _spare_multipliers(problem, model, active, factors, is_kkt_point)
     new = after(problem, state._replace(finish=new), model, active, step - jnp.pad(spare, (n, 0)))
 
@@ -61,7 +63,7 @@ def finish(
     state = state._replace(
         finish=select(estimates, state.finish._replace(y=new.y), new),
         avoids_bounds=state.avoids_bounds | (is_singular & is_on_bound),
-        setbacks=state.setbacks + falls.astype(jnp.int32),
+        setbacks=state.setbacks + (falls | (is_refuted & ~goes_on)).astype(jnp.int32),
         length=(goes_on & ~estimates).astype(step.dtype),
         nfev=state.nfev + count,
     )
@@ -163,7 +165,7 @@ def _judge(
     is_flat = (largest(dx) > eps**0.5) & is_within(
         gradient_noise(problem, state), 16 * model.rounding[n:]
     )
-    passes = ((error == 0) | is_noise | is_flat) & ~_has_a_real_slope(problem, state, model, active)
+    passes = (error == 0) | is_noise | is_flat
     goes_lower = passes & _may_go_lower(problem, old, model, active, step)
     misses = jnp.where(goes_lower, 0, old.misses + (~(error < FALL * old.error)).astype(jnp.int32))
     least = jnp.where(goes_lower, model.at.fun, old.least)

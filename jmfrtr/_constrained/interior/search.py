@@ -30,6 +30,7 @@ NEARLY_FEASIBLE = 1e-4  # below this θ, a step that should lower f has to
 MOST_SPREAD = 1e10  # of a multiplier from μ / gap
 LONGEST = 1.0  # step of a variable, in its unit
 MOST_VIOLATION = 1.0  # that a step may add to a row, in its unit; less after each setback
+MOST_RISE = 10.0  # of f in a step, relative to what its slopes would give over the units of x
 MAX_TRIALS = 25
 
 
@@ -78,6 +79,7 @@ def search(
     kept = jnp.clip(problem.eps * jnp.abs(path.v)[None], 0.9 * (1 - TO_BOUNDARY) * gaps, gaps)
     kept = jnp.where(barrier.has, kept, 0)
     safe = limits._replace(lower=limits.lower + kept[0], upper=limits.upper - kept[1])
+    ceiling = MOST_RISE * jnp.sum(jnp.abs(model.gradient) + path.mu) + standard.noise
 
     def attempt(carry: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
         last, length, bend = carry
@@ -91,6 +93,8 @@ def search(
         rise += dot(path.mu * barrier.restraint + jnp.pad(tilt, (0, c.size)), (v - path.v) / units)
         rise -= jnp.sum(weights * jnp.log(limits.gaps(v) / gaps))
         is_accepted = _is_acceptable(standard, path, length, rise, miss) & jnp.isfinite(fun)
+        # The filter alone would trade any rise in f for less violation, and climb an exponential.
+        is_accepted &= path.restores | ((fun - model.at.fun).astype(x.dtype) <= ceiling)
         most = jnp.where(path.restores, MOST_VIOLATION, MOST_VIOLATION * restart_share**2)
         is_accepted &= jnp.all(jnp.abs(miss) <= jnp.abs(standard.miss) + most)
 
