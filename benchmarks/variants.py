@@ -40,6 +40,7 @@ STATIC = (
     "secant",
     "geodesic",
     "chord",
+    "light",
 )
 NEWTON = TUNED.replace(secant=False, geodesic=False, chord=False)
 # That with one field at a time put back to the paper's value, and without the paper's two ideas.
@@ -86,7 +87,7 @@ def compile_variants(f: Objective) -> Callable[[Method, Any], dict[str, Any]]:
             lambda carry: carry[0].is_running, counting, (start, 1, jnp.int32(0))
         )
         return {
-            "x": outcome(end, None).point.x,
+            "x": outcome(family, end, None).point.x,
             "iterations": end.nit,
             "gradients": end.nfev,
             "products": end.nhev,

@@ -14,7 +14,7 @@ from jmfrtr._fitting.curve_fit import curve_fit
 from jmfrtr._fitting.losses import least_squares
 from jmfrtr._fitting.plot import plot_fit
 from jmfrtr._fitting.profile import profile_intervals
-from jmfrtr._method import BTR, FTR, MFRTR, RTR, TUNED, Method
+from jmfrtr._method import BTR, FTR, LIGHT, MFRTR, RTR, TUNED, Method
 from jmfrtr._problem.constraints import Constraint
 from jmfrtr._reporting.plotting import plot_history
 from jmfrtr._result import Info, Result, Status
@@ -28,6 +28,7 @@ _register_first_names()
 __all__ = [
     "BTR",
     "FTR",
+    "LIGHT",
     "MFRTR",
     "RTR",
     "TUNED",

@@ -1,4 +1,4 @@
-"""The constants of the algorithm, and the five named settings.
+"""The constants of the algorithm, and the named settings.
 
 The iteration uses most of these only in array arithmetic. So the benchmarks can trace them, and run
 many variants through one compiled program.
@@ -47,7 +47,9 @@ class Method:
         secant: Begin with BFGS steps, several to an iteration, and turn to Hessian products when
             those are cheaper, and to verify a minimizer.
         geodesic: In `least_squares`, bend a step that the radius limits along the valley.
-        chord: In `least_squares`, take several steps with one Jacobian near the solution.
+        chord: In `least_squares` and `root`, take several steps with one Jacobian near a solution.
+        light: Solve as `LIGHT` does: stop relative to the start, look for no structure, return the
+            last point at `maxiter`, and differentiate by one linear solve.
 
     Example:
         >>> def f(x):
@@ -85,6 +87,7 @@ class Method:
     secant: bool = False
     geodesic: bool = False
     chord: bool = False
+    light: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("filter_capacity", 0), ("max_lanczos", 1), ("saddle_probe", 0)):
@@ -140,6 +143,10 @@ TUNED = Method(
     secant=True,
     geodesic=True,
     chord=True,
+)
+# For a well-behaved problem that is solved many times inside a larger program.
+LIGHT = TUNED.replace(
+    extrapolation=1.0, rescale=False, saddle_probe=0, geodesic=False, chord=False, light=True
 )
 # For least squares in few parameters. Such models have poles and near-symmetries, so long steps
 # end in the wrong basin, and JᵀJ is so ill-conditioned that an inexact step misses the valley.

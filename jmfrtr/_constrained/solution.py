@@ -23,7 +23,6 @@ from jmfrtr._plumbing.vectors import (
     dot,
     epsilon,
     frozen,
-    known,
     largest,
     nonzero,
     norm,
@@ -31,8 +30,8 @@ from jmfrtr._plumbing.vectors import (
 )
 from jmfrtr._problem.bounds import Box
 from jmfrtr._result import Result, Status
-from jmfrtr._sensitivity.conjugate_residuals import MAX_PRODUCTS
-from jmfrtr._sensitivity.implicit import gradient_with_derivatives, stationary_point
+from jmfrtr._sensitivity.conjugate_residuals import most_products
+from jmfrtr._sensitivity.implicit import Solvers, gradient_with_derivatives, stationary_point
 from jmfrtr._sparse import indefinite
 from jmfrtr._sparse.sparsity import Sparsity
 
@@ -80,6 +79,13 @@ def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
     """In the variables z = (x, y) / units, in which the KKT matrix is balanced."""
     (at, sizes, height), problem, n = frozen(end.point), task.problem, end.point.at.x.size
     (lower, upper), rows = task.limits, sizes[n:]
+    if problem.method.light:
+        # At a capped run's point, a barrier may still pull from limits that are far away.
+        room = jnp.minimum(at.values - lower, upper - at.values)
+        is_slack = (room / rows > jnp.abs(at.multipliers) * rows / height) & (
+            end.status == int(Status.MAXITER)
+        )
+        at = at._replace(multipliers=jnp.where(is_slack, 0, at.multipliers))
     is_active = (at.multipliers != 0) | frozen(lower == upper)
     units = power_of_two(jnp.concatenate([sizes[:n], height / rows]))
 
@@ -102,10 +108,11 @@ def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
     gradient = units * jnp.concatenate([at.gradient, frozen(misses(at.values))])
     z, fun, _, aux = stationary_point(
         Point(z, at.fun, gradient, at.aux),
-        end.status == int(Status.CONVERGED),
+        problem.has_derivative(end.status),
         trace(lagrangian, z),
         Box(*(jnp.concatenate(side) / units for side in sides)),
-        solve_large=Partial(_solve_indefinite, problem.sparsity),
+        Solvers(Partial(_solve_indefinite, problem.sparsity)),
+        solves_once=problem.method.light,
     )
     x, y = jnp.split(z * units, [n])
     return Point(x, fun, gradient_with_derivatives(problem.objective, x, at.jac), aux), y
@@ -122,8 +129,6 @@ def _solve_indefinite(
 ) -> Array:
     """x with Ax = b, or NaN unless a second solve, for the true residual, hardly changes it."""
     size = nonzero(norm(product(b / nonzero(norm(b)))))
-    limit = min(200 * known(b.size), MAX_PRODUCTS)
-
     factored = None if sparsity is None else indefinite.solver(sparsity, product, b)
 
     def solve(r: Array) -> Array:
@@ -132,7 +137,9 @@ def _solve_indefinite(
         tolerance = jnp.minimum(epsilon(b) ** 0.75 * norm(b) / nonzero(norm(r)), 0.1)
         if factored is not None:  # MINRES makes up for entries that the pattern misses
             r = jnp.where(norm(r) <= epsilon(b) ** 0.5 * norm(b), 0, r)
-        return change + minres(lambda v: product(v) / size, r, tolerance, limit)[0] / size
+        return (
+            change + minres(lambda v: product(v) / size, r, tolerance, most_products(b))[0] / size
+        )
 
     x, residual, changes = solved_twice(product, solve, b, norm)
     is_reached = norm(residual) <= epsilon(b) ** 0.5 * norm(b)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._core.check.units import are_overdue, first_units
-from jmfrtr._core.check.verdict import check
+from jmfrtr._core.check.verdict import check, is_needed, unchecked
 from jmfrtr._core.iteration.algorithm import iterate, trial_point
 from jmfrtr._core.iteration.filter import empty_filter
 from jmfrtr._core.iteration.runaway import is_on_a_tail
@@ -19,8 +19,9 @@ from jmfrtr._core.step.gltr import no_step
 from jmfrtr._core.step.lanczos import basis_rows, empty_krylov
 from jmfrtr._core.watching import empty_history, publish
 from jmfrtr._loops import if_any_lane, in_lane, while_loop
+from jmfrtr._method import Method
 from jmfrtr._plumbing.vectors import largest, select, typical_size
-from jmfrtr._problem.models import Model
+from jmfrtr._problem.models import EXACT_MODES, Model
 from jmfrtr._problem.problem import NO_LIMIT, Problem
 from jmfrtr._problem.start import with_finite_slope
 from jmfrtr._result import MODES, Result, Status, blank_info
@@ -104,12 +105,18 @@ def run(
         new = check(problem, state, model_for(state), problem.fast_gradient(state.point.x))
         return select(in_lane(checks(state)), new, state)
 
+    def iterated(state: RunState) -> RunState:
+        return while_loop(iterates, lambda s: iterate(problem, s, model_for(s), once=once), state)
+
     def iterate_and_check(state: RunState) -> RunState:
-        state = while_loop(iterates, lambda s: iterate(problem, s, model_for(s), once=once), state)
+        state = iterated(state)
         return if_any_lane(checks(state), lambda: checked(state), state)
 
     memory, state = state.memory, state._replace(memory=None)
-    state = while_loop(lambda s: iterates(s) | checks(s), iterate_and_check, state)
+    if is_needed(problem, state):
+        state = while_loop(lambda s: iterates(s) | checks(s), iterate_and_check, state)
+    else:
+        state = unchecked(problem, iterated(state))
     return state._replace(memory=memory)
 
 
@@ -143,13 +150,18 @@ class Outcome(NamedTuple):
     nhev: Array
     history: Any
     runaway: Array  # the variable that runs away, or -1
+    is_regular: Array | None = None  # the Hessian has proved well conditioned, and x accurate
 
 
 def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None = None) -> Outcome:
     """A whole run. `show` is called at the start, and after each iteration."""
     x0 = with_finite_slope(problem, x0)
-    if not (problem.history or problem.callback or show):
-        return outcome(run(problem, first_state(problem, x0)), None)
+    is_watched = bool(problem.history or problem.callback or show)
+    start = first_state(problem, x0, watched=is_watched)
+    if _checks_the_true_hessian(problem):
+        start = start._replace(is_regular=jnp.bool_(False))
+    if not is_watched:
+        return outcome(problem.method, run(problem, start), None)
 
     def watch(carry: tuple[RunState, Any]) -> tuple[RunState, Any]:
         state, history = advance(problem, *carry)
@@ -157,21 +169,30 @@ def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None =
             show(state)
         return state, history
 
-    start = first_state(problem, x0, watched=True)
-    return outcome(
-        *while_loop(lambda c: c[0].is_running, watch, (start, empty_history(problem, start.info)))
-    )
+    end = while_loop(lambda c: c[0].is_running, watch, (start, empty_history(problem, start.info)))
+    return outcome(problem.method, *end)
 
 
-def outcome(state: RunState, history: Any) -> Outcome:
+def _checks_the_true_hessian(problem: Problem) -> bool:
+    """And in the plain units in which a derivative would solve with it."""
+    method, is_plain = problem.method, problem.precondition is None and problem.sparsity is None
+    looks = method.saddle_probe > 0 and not (method.relative_scale or method.light)
+    return looks and is_plain and problem.mode in EXACT_MODES
+
+
+def outcome(method: Method, state: RunState, history: Any) -> Outcome:
     """A run that is cut short counts as having reached its iteration limit."""
-    point = select(state.status == int(Status.CONVERGED), state.point, state.best)
     status = jnp.where(state.is_running, int(Status.MAXITER), state.status)
+    keeps_last = (status == int(Status.CONVERGED)) | (
+        method.light & (status == int(Status.MAXITER))
+    )
+    point = select(keeps_last, state.point, state.best)
     widest = jnp.argmax(jnp.abs(point.x)).astype(jnp.int32)
     leader = state.progress.leader
     runaway = jnp.where(is_on_a_tail(state.progress) & (leader >= 0), leader, widest)
     runaway = jnp.where(status == int(Status.UNBOUNDED), runaway, -1)
-    return Outcome(point, status, state.nit, state.nfev, state.nhev, history, runaway)
+    counts = state.nit, state.nfev, state.nhev
+    return Outcome(point, status, *counts, history, runaway, state.is_regular)
 
 
 def as_result(end: Outcome, layout: Layout, mode: Array) -> Result:

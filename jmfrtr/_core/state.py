@@ -26,6 +26,7 @@ class Stage(enum.IntEnum):
     STUCK = -6  # no step helps, for some other reason
     STIFF = -7  # steps still help, but the variables may need other units
     BLOCKED = -8  # bounds blocked the way that the last check found
+    EARLY = -9  # the gradient is rounding error, which is enough if the Hessian is well conditioned
 
 
 class Point(NamedTuple):
@@ -80,6 +81,7 @@ class RunState(NamedTuple):
     nhev: Array
     info: Info | None  # about the last iteration, if anyone watches
     factoring: Any = None  # if the problem is sparse
+    is_regular: Array | None = None  # as the last check found, if a derivative can use that
 
     def is_in(self, first: Stage, *others: Stage) -> Array:
         found = self.status == int(first)

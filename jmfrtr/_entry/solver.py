@@ -70,7 +70,8 @@ class Solver:
     @allowing_transfers
     def result(self, state: SolverState) -> Result:
         """The result so far. Before the run is done, that is the best point and `MAXITER`."""
-        end = outcome(from_stored(state.format, state.loop, None), state.loop.history)
+        last = from_stored(state.format, state.loop, None)
+        end = outcome(self._options.method, last, state.loop.history)
         result = as_result(end, Layout(state.x), state.mode)
         return with_others(result, state.others)
 

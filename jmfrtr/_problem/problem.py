@@ -23,14 +23,14 @@ from jmfrtr._jaxprs import (
 )
 from jmfrtr._method import Method
 from jmfrtr._plumbing.sharding import vary, varying_axes
-from jmfrtr._plumbing.vectors import known
+from jmfrtr._plumbing.vectors import epsilon, known
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.call import Call
 from jmfrtr._problem.factorizers import Factorizer, GramFactorizer, SparseFactorizer
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.objective import half_squared_norm, trace_objective
-from jmfrtr._result import MODES, Info
+from jmfrtr._result import MODES, Info, Status
 from jmfrtr._sparse.sparsity import Sparsity
 from jmfrtr._tracing.variables import Layout
 
@@ -45,6 +45,11 @@ USUAL_MAXITER, NO_LIMIT = 1000, 2**31 - 1
 def product_time(work: int, size: int) -> float:
     """In ns, for an f of this many operations and variables."""
     return PRODUCT_TIME * (work + VECTOR_WORK * size)
+
+
+def light_share(like: Array) -> float:
+    """Of the first gradient or residual, at which a light run stops unless it is told otherwise."""
+    return min(epsilon(like) ** 0.5, 1e-6)
 
 
 class Problem(NamedTuple):
@@ -65,6 +70,7 @@ class Problem(NamedTuple):
     box: Box | None
     method: Method
     gtol: Array | None
+    gtol_share: float  # of the first gradient, which a light run takes in place of `gtol`
     maxiter: Array
     counts_each_step: bool  # of the secant stage as an iteration, and not each span of them
     maxfev: Array | None
@@ -84,6 +90,17 @@ class Problem(NamedTuple):
         assert self.factorizer is not None
         product = product_time(self.objective.work, self.layout.size)
         return self.factorizer.products + int(self.factorizer.nanoseconds / product) + 3
+
+    def tolerance(self, first: Array) -> Array | float:
+        """On the gradient's norm, given the `first` one. The default stop takes only zero."""
+        if self.gtol is None:
+            return 0.0
+        return self.gtol_share * first if self.gtol_share else self.gtol
+
+    def has_derivative(self, status: Array) -> Array:
+        """A light run that is capped has one too, so that a truncated inner solve still trains."""
+        converged = status == int(Status.CONVERGED)
+        return converged | (status == int(Status.MAXITER)) if self.method.light else converged
 
     def room(self, nfev: Array | int, nhev: Array | int) -> Any:
         """The products that `maxfev` leaves. Without it, a Python number, which costs no code."""
@@ -146,9 +163,10 @@ def make_problem(call: Call, numbers: Any, subject: str | None = None) -> Proble
     f, layout, options, residuals = call.f, call.layout, call.options, call.goal.has_residuals
     checks.filter_fits(options.method.filter_capacity, layout.size)
     box = None if options.bounds is None else flat_box(options.bounds, layout)
+    is_relative = options.method.light and options.gtol is None and options.constraints is None
     gtol, radius = (
         None if value is None else jnp.asarray(value).astype(layout.dtype)
-        for value in (options.gtol, options.radius)
+        for value in (0.0 if is_relative else options.gtol, options.radius)
     )
     usual = USUAL_MAXITER if options.maxfev is None else NO_LIMIT
     maxiter, maxfev = (
@@ -228,6 +246,7 @@ def make_problem(call: Call, numbers: Any, subject: str | None = None) -> Proble
         box=box,
         method=options.method,
         gtol=gtol,
+        gtol_share=light_share(x) if is_relative else 0.0,
         maxiter=maxiter,
         counts_each_step=options.maxiter is None,
         maxfev=maxfev,

@@ -24,6 +24,7 @@ SEARCHED_SIZES = range(501, 500_001)
 def with_structure(call: Call, numbers: Any, search: Search | None = None) -> Call:
     """The same call, whose `sparsity` is now a structure or None."""
     given = call.options.sparsity
+    is_left_unsearched = isinstance(given, str) and call.options.method.light
     if isinstance(given, Sparsity):
         wanted = _without_structure(call)
         if (given.matrix, given.shape) != (wanted.matrix, wanted.shape):
@@ -35,7 +36,7 @@ def with_structure(call: Call, numbers: Any, search: Search | None = None) -> Ca
     elif looks_for_structure(call, numbers):
         given = dataclasses.replace(sparsity_of(search or search_of(call), False), is_proved=True)
     else:
-        return call.with_options(sparsity=None)
+        return call.with_options(sparsity=None)._replace(may_factorize=is_left_unsearched)
     call = call._replace(may_factorize=True)
     return call.with_options(sparsity=None if given.is_dense else given)
 
@@ -47,7 +48,8 @@ def looks_for_structure(call: Call, numbers: Any) -> bool:
     f, options, leaves = call.f, call.options, jax.tree.leaves((call, numbers))
     shapes = [leaf.shape for leaf in jax.tree.leaves((leaves, f.output)) if hasattr(leaf, "shape")]
     return (
-        options.preconditioner is None
+        not options.method.light
+        and options.preconditioner is None
         and options.hessian in ("auto", "forward-over-reverse", "reverse-over-reverse")
         and all(isinstance(size, int) for shape in shapes for size in shape)
         and mesh_of(leaves) is None

@@ -28,12 +28,13 @@ def with_derivatives(
 
     def inverses(b: Array) -> tuple[Array, Array]:
         """J⁻¹b and J⁻ᵀb. A derivative uses one of them, and the other is not compiled."""
-        here = linearizer(problem, fixed)(fixed, sizes, converged)
-        rows = nonzero(here.terms(sizes))
+        here = linearizer(problem, fixed)(fixed)
+        solves = here.factorized(sizes, converged)
+        rows = nonzero(solves.terms(sizes))
         columns = nonzero(sampled_terms(here.pull, 1 / rows))
         return (
-            _checked(here.push, here.solve, b, 1 / sizes, 1 / rows),
-            _checked(here.pull, here.solve_transposed, b, rows, 1 / columns),
+            _checked(here.push, solves.solve, b, 1 / sizes, 1 / rows),
+            _checked(here.pull, solves.solve_transposed, b, rows, 1 / columns),
         )
 
     solver = trace(inverses, x)

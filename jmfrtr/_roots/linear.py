@@ -32,22 +32,22 @@ DIRECTIONS, MAX_RESTARTS = 30, 20
 SAMPLES = 3  # random products, for the sizes of the rows
 
 
-class Linearization(NamedTuple):
-    values: Array
-    aux: Any
-    push: LinearMap  # v ↦ Jv
-    pull: LinearMap  # y ↦ Jᵀy
+class Solves(NamedTuple):
     terms: LinearMap  # sizes ↦ |J|·sizes, or an estimate
     solve: LinearMap  # J⁻¹
     solve_transposed: LinearMap
+    are_cheap: bool = False  # relative to making them
 
 
-_Solves = tuple[LinearMap, LinearMap, LinearMap]  # the last three of those
+class Linearization(NamedTuple):
+    values: Array
+    push: LinearMap  # v ↦ Jv
+    pull: LinearMap  # y ↦ Jᵀy
+    # Takes the sizes of the variables, and whether a solve will be wanted.
+    factorized: Callable[[Array, Array], Solves]
 
 
-def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array], Linearization]:
-    """A function of x, the sizes of the variables, and whether a solve will be wanted."""
-
+def linearizer(problem: Problem, like: Array) -> Callable[[Array], Linearization]:
     def equations(x: Array) -> tuple[Array, Any]:
         assert problem.equations is not None
         values, aux = problem.equations(x)
@@ -59,10 +59,10 @@ def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array],
         problem.sparsity if problem.sparsity and problem.sparsity.matrix == JACOBIAN else None
     )
 
-    def linearize(x: Array, sizes: Array, wanted: Array) -> Linearization:
-        values, aux, push, pull = linear_maps(equations, x, is_forward)
+    def linearize(x: Array) -> Linearization:
+        values, _, push, pull = linear_maps(equations, x, is_forward)
 
-        def unstructured(wanted: Array) -> _Solves:
+        def unstructured(sizes: Array, wanted: Array) -> Solves:
             if x.size > MAX_DENSE_JACOBIAN:
                 inverse = problem.precondition and functools.partial(problem.precondition, x)
                 return _by_products(push, pull, _row_weights(push, sizes), sizes, inverse, wanted)
@@ -73,26 +73,40 @@ def linearizer(problem: Problem, like: Array) -> Callable[[Array, Array, Array],
             return _dense(matrix, sizes)
 
         if sparsity is None:
-            return Linearization(values, aux, push, pull, *unstructured(wanted))
-        solves = _by_factors(sparsity, push, pull, sizes, unstructured, wanted)
-        return Linearization(values, aux, push, pull, *solves)
+            return Linearization(values, push, pull, unstructured)
+        by_factors = functools.partial(_by_factors, sparsity, push, pull, unstructured)
+        return Linearization(values, push, pull, by_factors)
 
     return linearize
 
 
-def _dense(matrix: Array, sizes: Array) -> _Solves:
+def _dense(matrix: Array, sizes: Array) -> Solves:
     def terms(sizes: Array) -> Array:
         return jnp.sum(jnp.abs(matrix) * sizes[None], axis=1)
 
     # The choice of pivots then does not depend on the units.
     rows = 1 / nonzero(terms(sizes))
     scaled = rows[:, None] * matrix * sizes[None]
-    solve = small_solve if len(matrix) <= MAX_ELIMINATED else jnp.linalg.solve
-    return (
-        terms,
-        lambda b: sizes * solve(scaled, rows * b),
-        lambda b: rows * solve(scaled.T, sizes * b),
-    )
+    if len(matrix) <= MAX_ELIMINATED:
+        return Solves(
+            terms,
+            lambda b: sizes * small_solve(scaled, rows * b),
+            lambda b: rows * small_solve(scaled.T, sizes * b),
+        )
+    factors, _, order = lax.linalg.lu(scaled)
+
+    def triangular(b: Array, lower: bool, transposed: bool) -> Array:
+        settings = {"lower": lower, "unit_diagonal": lower, "transpose_a": transposed}
+        return lax.linalg.triangular_solve(factors, b[:, None], left_side=True, **settings)[:, 0]
+
+    def solve(b: Array) -> Array:
+        return sizes * triangular(triangular((rows * b)[order], True, False), False, False)
+
+    def solve_transposed(b: Array) -> Array:
+        permuted = triangular(triangular(sizes * b, False, True), True, True)
+        return rows * jnp.zeros_like(b).at[order].set(permuted, unique_indices=True)
+
+    return Solves(terms, solve, solve_transposed, are_cheap=True)
 
 
 def sampled_terms(product: LinearMap, sizes: Array) -> Array:
@@ -110,10 +124,10 @@ def _by_factors(
     sparsity: Sparsity,
     push: LinearMap,
     pull: LinearMap,
+    unstructured: Callable[[Array, Array], Solves],
     sizes: Array,
-    unstructured: Callable[[Array], _Solves],
     wanted: Array,
-) -> _Solves:
+) -> Solves:
     """If a pattern of the user's misses entries, the solves go on without it."""
     rows = _row_weights(push, sizes)
     entries, is_faithful = formed(sparsity, lambda v: rows * push(v), sizes)
@@ -121,12 +135,16 @@ def _by_factors(
     inverse = normal_inverse(sparsity, entries, _pinned(sparsity, pull, sizes), serves)
     solves = _by_products(push, pull, rows, sizes, inverse, serves)
 
-    def solve(k: int, b: Array) -> Array:
-        x, fails = solves[k](b), wanted & ~serves
-        return if_any_lane(fails, lambda: jnp.where(fails, unstructured(fails)[k](b), x), x)
+    def checked(name: str, b: Array) -> Array:
+        x, fails = getattr(solves, name)(b), wanted & ~serves
 
-    checked = solves[0], functools.partial(solve, 1), functools.partial(solve, 2)
-    return solves if sparsity.is_proved else checked
+        def without_pattern() -> Array:
+            return jnp.where(fails, getattr(unstructured(sizes, fails), name)(b), x)
+
+        return if_any_lane(fails, without_pattern, x)
+
+    both = (functools.partial(checked, name) for name in ("solve", "solve_transposed"))
+    return solves if sparsity.is_proved else Solves(solves.terms, next(both), next(both))
 
 
 def _pinned(sparsity: Sparsity, pull: LinearMap, sizes: Array) -> Array:
@@ -151,14 +169,14 @@ def _by_products(
     sizes: Array,
     inverse: LinearMap | None,
     wanted: Array,
-) -> _Solves:
+) -> Solves:
     """Krylov solves with J itself, whose rows are weighted. `inverse` is near that of JᵀJ."""
     forward, backward = lambda v: rows * push(v), lambda y: pull(rows * y)
     if inverse is None:
         helpers: tuple[LinearMap, LinearMap] = (lambda r: sizes * r), (lambda r: sizes * r)
     else:
         helpers = (lambda r: inverse(backward(r))), (lambda r: forward(inverse(r)))
-    return (
+    return Solves(
         functools.partial(sampled_terms, push),
         lambda b: _restarted(forward, helpers[0], jnp.where(wanted, rows * b, 0)),
         lambda b: rows * _restarted(backward, helpers[1], jnp.where(wanted, b, 0)),

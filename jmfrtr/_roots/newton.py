@@ -13,12 +13,13 @@ from jax import Array
 from jmfrtr._core.iteration import filter as filters
 from jmfrtr._core.state import last_that_holds
 from jmfrtr._core.watching import Shown, publish
-from jmfrtr._loops import while_loop
+from jmfrtr._loops import if_any_lane, in_lane, while_loop
 from jmfrtr._method import MFRTR
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, nonzero, norm, select, typical_size
-from jmfrtr._problem.problem import Problem
+from jmfrtr._problem.problem import Problem, light_share
 from jmfrtr._result import RUNNING, Info, Status
-from jmfrtr._roots.linear import Linearization, linearizer
+from jmfrtr._roots.direction import newton_direction
+from jmfrtr._roots.linear import Linearization, Solves, linearizer
 
 FILTER = MFRTR.replace(filter_capacity=8)
 # These were chosen on the systems of benchmarks/roots.py.
@@ -39,6 +40,7 @@ class Tally(NamedTuple):
     history: Any
     widest: Array  # the largest size of each variable so far
     first_size: Array
+    first_residual: Array  # the largest
     tried_least_squares: Array
     restarts: Array  # in smaller units, for unknowns that proved far below theirs
 
@@ -79,6 +81,12 @@ def is_spent(problem: Problem, tally: Tally) -> Array:
     return (tally.nit >= problem.maxiter) | (problem.room(tally.nfev, tally.nhev) <= 0)
 
 
+def is_enough(problem: Problem, values: Array, tally: Tally) -> Array:
+    """Whether a light run without `ctol` has reached its share of the first residual."""
+    goal = light_share(values) * tally.first_residual
+    return (largest(values) <= goal) & jnp.isfinite(goal) & problem.method.light
+
+
 def sizes_at(x: Array, widest: Array) -> Array:
     """A variable near zero counts as large as it has been, or else as the others are."""
     return jnp.maximum(
@@ -101,7 +109,7 @@ def newton_steps(
 
     def one_pass(old: _Walk) -> _Walk:
         x = problem.feasible(old.x + old.share * old.direction)
-        here = linearize(x, units_at(x, old.ending.tally), jnp.bool_(True))
+        here = linearize(x)
         new, accepted = _judged(problem, ctol, old, x, here)
         is_watched = problem.history or problem.callback or show
         return _watched(problem, old, new, here, accepted, show) if is_watched else new
@@ -114,7 +122,7 @@ def newton_steps(
         values=zeros,
         direction=zeros,
         share=zero,
-        filter=filters.empty_filter(FILTER.filter_capacity, x0),
+        filter=filters.empty_filter(0 if problem.method.light else FILTER.filter_capacity, x0),
         goal=zero,
         idle=none,
         rejections=none,
@@ -132,31 +140,40 @@ def _judged(
     is_first, best, tally = old.is_first, old.ending, old.ending.tally
     eps = jnp.max(jnp.asarray(problem.layout.precision(), x.dtype))
     sizes, units = sizes_at(x, tally.widest), units_at(x, tally)
-    weights = jnp.where(is_first, _weights(here, units), best.weights)
-    scaled, direction = weights * here.values, -here.solve(here.values)
-    merit = norm(scaled)
+    first_residual = jnp.where(tally.nfev == 0, largest(here.values), tally.first_residual)
+    tally, room = (
+        tally._replace(first_residual=first_residual),
+        problem.room(tally.nfev, tally.nhev),
+    )
+    is_taken = is_first | _is_progress(problem, old, best.weights * here.values)
+
+    def way_on(solves: Solves) -> tuple[Array, Array, Array]:
+        weights = jnp.where(is_first, _weights(here, solves, units), best.weights)
+        return weights, *newton_direction(problem, ctol, x, here.values, solves, units, room)
 
     if ctol is None:
-        passes = _is_rounding(here, x, sizes, units, old, eps) & jnp.isfinite(merit + largest(x))
+        solves = here.factorized(units, jnp.bool_(True))
+        weights, direction, evaluations = way_on(solves)
+        passes = _is_rounding(here, solves, x, sizes, units, old, eps)
+        passes &= jnp.isfinite(largest(weights * here.values) + largest(x))
         is_fading = (jnp.abs(x) <= eps**0.5 * sizes) & ~(
             jnp.abs(direction) < UNSETTLED * jnp.abs(x)
         )
-        evidence = Evidence(here.values, _is_explained(here, x, sizes, old, eps), is_fading)
+        evidence = Evidence(here.values, _is_explained(here, solves, x, sizes, old, eps), is_fading)
         # Where J is nearly singular, large terms excuse any residual. So a long step is first given
         # its chance, and a point that has run far out with no digit settled is no root.
         doubt = largest(direction / sizes)
         passes &= ~(doubt > UNSETTLED) | (largest(x) <= LONGEST * tally.first_size)
-        is_root = passes & ~(doubt > eps**0.5)
+        is_root = (passes & ~(doubt > eps**0.5)) | is_enough(problem, here.values, tally)
     else:
         is_root = passes = (largest(here.values) <= ctol) & jnp.isfinite(largest(x))
-        evidence = best.evidence
-    descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(weights * old.values)
-    # If least squares stopped at a local minimizer of ‖F‖, the filter is off, since it would steer
-    # back to that point.
-    by_filter = filters.accepts(old.filter, scaled, FILTER) | tally.tried_least_squares
-    by_filter &= merit <= CEILING * best.least
+        evidence, goes_on = best.evidence, is_taken & ~is_root
+        idle_way = best.weights, old.direction, jnp.int32(0)
+        way = if_any_lane(goes_on, lambda: way_on(here.factorized(units, goes_on)), idle_way)
+        weights, direction, evaluations = select(in_lane(goes_on), way, idle_way)
+    merit = norm(scaled := weights * here.values)
     # Where J is singular there is no way on, so a shorter step is tried.
-    accepted = ((is_first | descends | by_filter) & jnp.isfinite(largest(direction))) | is_root
+    accepted = (is_taken & jnp.isfinite(largest(direction))) | is_root
 
     counts = is_first | accepted | passes
     halves, is_best = (
@@ -171,7 +188,7 @@ def _judged(
     best_passes = jnp.where(is_best, passes, old.best_passes)
     tally = tally._replace(
         nit=tally.nit + (~is_first).astype(jnp.int32),
-        nfev=tally.nfev + 1,
+        nfev=tally.nfev + 1 + evaluations,
         widest=jnp.where(accepted, jnp.maximum(tally.widest, jnp.abs(x)), tally.widest),
     )
     status = last_that_holds(
@@ -203,19 +220,37 @@ def _judged(
     ), accepted
 
 
-def _weights(here: Linearization, sizes: Array) -> Array:
+def _is_progress(problem: Problem, old: _Walk, scaled: Array) -> Array:
+    """Whether these weighted residuals are lower, or pass the filter, which a light run lacks."""
+    best, merit = old.ending, norm(scaled)
+    descends = merit <= (1 - SUFFICIENT_DECREASE * old.share) * norm(best.weights * old.values)
+    if problem.method.light:
+        return descends
+    # If least squares stopped at a local minimizer of ‖F‖, the filter is off, since it would steer
+    # back to that point.
+    by_filter = filters.accepts(old.filter, scaled, FILTER) | best.tally.tried_least_squares
+    return descends | (by_filter & (merit <= CEILING * best.least))
+
+
+def _weights(here: Linearization, solves: Solves, sizes: Array) -> Array:
     """Each equation is measured against its own terms."""
-    terms = here.terms(sizes)
+    terms = solves.terms(sizes)
     return 1 / nonzero(jnp.where(jnp.isfinite(terms), terms, 0) + jnp.abs(here.values))
 
 
 def _is_rounding(
-    here: Linearization, x: Array, sizes: Array, units: Array, old: _Walk, eps: Array
+    here: Linearization,
+    solves: Solves,
+    x: Array,
+    sizes: Array,
+    units: Array,
+    old: _Walk,
+    eps: Array,
 ) -> Array:
     """Whether the residuals seem to be rounding error, so that further steps would not help."""
     residuals, step = jnp.abs(here.values), x - old.x
     # The second term ends the approach to an answer of exactly zero.
-    terms = here.terms(jnp.abs(x) + eps * units)
+    terms = solves.terms(jnp.abs(x) + eps * units)
     is_zero = residuals <= jnp.where(jnp.isfinite(terms), 2 * eps * terms, 0)
     # Terms that cancel within F round unseen. That shows if a whole step of Newton's, so short that
     # J is the same at both ends, has not halved the residuals.
@@ -227,16 +262,18 @@ def _is_rounding(
     is_noise = (old.share == 1) & jnp.all(jnp.abs(old.direction) <= eps**0.5 * sizes)
     is_noise &= jnp.all(jnp.abs(step - old.direction) <= eps * sizes) & (bend <= 0.01 * before)
     is_noise &= (2 * norm(weights * here.values) >= before) & jnp.all(
-        residuals <= eps**0.5 * here.terms(sizes)
+        residuals <= eps**0.5 * solves.terms(sizes)
     )
     # A long step onto a flat zero has more likely met an underflow than a root.
     is_lost = jnp.any(terms == 0) & (largest(step / sizes) > eps**0.5) & ~old.is_first
     return (jnp.all(is_zero) & ~is_lost) | is_noise
 
 
-def _is_explained(here: Linearization, x: Array, sizes: Array, old: _Walk, eps: Array) -> Array:
+def _is_explained(
+    here: Linearization, solves: Solves, x: Array, sizes: Array, old: _Walk, eps: Array
+) -> Array:
     """The same for each equation on its own, and with no unit but the present size of x."""
-    residuals, step, terms = jnp.abs(here.values), x - old.x, here.terms(jnp.abs(x))
+    residuals, step, terms = jnp.abs(here.values), x - old.x, solves.terms(jnp.abs(x))
     # Had F been computed exactly, a short step would have left no more than this.
     left = jnp.abs(here.push(step) + old.values)
     is_noise = (10 * left <= residuals) & (largest(step / sizes) <= eps**0.5) & ~old.is_first

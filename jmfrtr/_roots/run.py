@@ -19,7 +19,7 @@ from jmfrtr._problem.start import with_finite_slope
 from jmfrtr._result import RUNNING, Result, Status, blank_info
 from jmfrtr._roots.confirmation import confirmation
 from jmfrtr._roots.derivatives import with_derivatives
-from jmfrtr._roots.newton import Ending, Tally, newton_steps, sizes_at, units_at
+from jmfrtr._roots.newton import Ending, Tally, is_enough, newton_steps, sizes_at, units_at
 from jmfrtr._tracing.variables import Layout
 
 # The runs of least squares, in order. The first two weight the equations, so units do not matter.
@@ -59,6 +59,9 @@ def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> 
     def one_round(old: _Search) -> _Search:
         ending = newton_steps(problem, ctol, old.x, old.outcome.tally, show)
         ending = ending if ctol is not None else _confirmed(problem, ending)
+        if problem.method.light:
+            outcome = Outcome(ending.status, ending.x, ending.fun, ending.tally)
+            return old._replace(outcome=outcome, x=ending.x)
         restarts = ending.status == RUNNING
         searched = old._replace(outcome=_after_newton(old, ending), x=ending.x)
         goes_on = (searched.outcome.status == RUNNING) & ~restarts
@@ -81,11 +84,13 @@ def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> 
 
     fun, zero = jnp.zeros((), problem.objective.output[0].dtype), jnp.zeros((), x0.dtype)
     history, widest = empty_history(problem, blank_info(fun, zero)), jnp.abs(x0)
-    tally = Tally(
-        none, none, none, history, widest, largest(sizes_at(x0, widest)), jnp.bool_(False), none
-    )
+    size, no = largest(sizes_at(x0, widest)), jnp.bool_(False)
+    tally = Tally(none, none, none, history, widest, size, zero, no, none)
     start = _Search(Outcome(jnp.int32(RUNNING), x0, zero, tally), x0, none, none)
-    end = while_loop(lambda s: s.outcome.status == RUNNING, one_round, start).outcome
+    if problem.method.light and ctol is not None:  # nothing can ask for a second round
+        end = one_round(start).outcome
+    else:
+        end = while_loop(lambda s: s.outcome.status == RUNNING, one_round, start).outcome
     if show is not None:
         show(Shown(end.tally.nit, blank_info(end.fun, 0 * end.fun), end.status == RUNNING))
     return end
@@ -94,6 +99,7 @@ def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> 
 def _confirmed(problem: Problem, ending: Ending) -> Ending:
     """The status is `RUNNING` if Newton's steps are to go on in smaller units."""
     claims, tally = ending.status == int(Status.CONVERGED), ending.tally
+    claims &= ~is_enough(problem, ending.evidence.values, tally)
     has_settled, is_small, evaluations = confirmation(problem, ending, claims)
     restarts = claims & ~has_settled & (tally.restarts < MAX_RESTARTS)
     is_refuted = claims & ~(has_settled & is_small)
@@ -139,12 +145,18 @@ def _least_squares(
         values = Layout(values).flatten(values)
         return weights.astype(values.dtype) * values, None
 
-    # A gradient's size says nothing of a root.
-    settings = call.options._replace(maxiter=limit, gtol=None, radius=None)
+    # Newton's steps judge where this run ends, so it needs no check of its own. Without one, the
+    # variables take their units on the way.
+    method, has_units = call.options.method, call.options.sparsity is not None
+    method = method.replace(
+        saddle_probe=0, secant=False, light=True, relative_scale=method.rescale and not has_units
+    )
+    settings = call.options._replace(method=method, maxiter=limit, gtol=None, radius=None)
     inner = make_problem(
         call._replace(f=weighted, options=settings, may_move_start=False), call.layout.unflatten(x)
     )
-    inner = inner.after(tally.nfev, tally.nhev)
+    # A gradient's size says nothing of a root, so the run goes on to its rounding error.
+    inner = inner.after(tally.nfev, tally.nhev)._replace(gtol_share=float(jnp.finfo(x.dtype).tiny))
 
     def show_step(state: Any) -> None:
         assert show is not None
@@ -185,7 +197,7 @@ def _is_level(problem: Problem, point: Point) -> Array:
 
 def as_result(problem: Problem, end: Outcome) -> Result:
     point, values = with_derivatives(
-        problem, end.x, units_at(end.x, end.tally), end.status == int(Status.CONVERGED)
+        problem, end.x, units_at(end.x, end.tally), problem.has_derivative(end.status)
     )
     widest = jnp.argmax(jnp.abs(end.x)).astype(jnp.int32)
     runaway = jnp.where(end.status == int(Status.UNBOUNDED), widest, -1)

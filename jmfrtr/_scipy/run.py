@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jmfrtr._core.check.verdict import LOOSEST_ERROR
+from jmfrtr._core.iteration.stopping import LOOSEST_ERROR
 from jmfrtr._plumbing.fallbacks import fall_back
 from jmfrtr._result import Result, Status
 from jmfrtr._scipy.host import HostFunction

@@ -10,7 +10,9 @@ from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import LinearMap, dot, known, nonzero, norm, pseudo_random
 from jmfrtr._problem.stiffness import equilibrating_scale
 
-MAX_PRODUCTS = 100_000
+
+def most_products(b: Array) -> int:
+    return min(200 * known(b.size), 100_000)
 
 
 class System(NamedTuple):
@@ -79,7 +81,7 @@ def conjugate_residuals(
         return (now.energy != 0) & (dot(now.r, now.z) > tolerance(size) ** 2)
 
     def goes_on(now: Iterate) -> Array:
-        return is_unfinished(now) & (now.products < min(200 * known(b.size), MAX_PRODUCTS))
+        return is_unfinished(now) & (now.products < most_products(b))
 
     zeros, one = jnp.zeros_like(b), jnp.ones_like(system.unit)
     z = system.precondition(b)

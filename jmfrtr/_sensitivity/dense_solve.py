@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._loops import if_any_lane
 from jmfrtr._plumbing.sharding import vary, varying_axes
 from jmfrtr._plumbing.vectors import (
     LinearMap,
@@ -68,8 +69,16 @@ class Inverse(NamedTuple):
         return jnp.all(self.is_null | (is_apart & (sizes > KNOWN_ABOVE * self.noise)))
 
 
-def invert(hessian_at: Callable[[Array], LinearMap], x: Array, gradient: Array) -> Inverse:
+def invert(
+    hessian_at: Callable[[Array], LinearMap], x: Array, gradient: Array, wanted: Array
+) -> Inverse:
     """For the Hessian at a point x that is a minimizer, but for the `gradient` left there."""
+    zeros, square = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
+    blank = Inverse(zeros, square, zeros, zeros, zeros == 0, zeros[0])
+    return if_any_lane(wanted, lambda: _inverse(hessian_at, x, gradient), blank)
+
+
+def _inverse(hessian_at: Callable[[Array], LinearMap], x: Array, gradient: Array) -> Inverse:
     eps, product, axes = epsilon(x), hessian_at(x), varying_axes(x)
     hessian = lax.map(product, unit_vectors(x))
     scale = _balancing(jnp.abs(hessian))

@@ -6,7 +6,7 @@ free variables. The others move with their bounds.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jmfrtr._jaxprs import (
     nan_unless,
     trace,
 )
+from jmfrtr._loops import if_any_lane
 from jmfrtr._plumbing.sharding import varying_axes
 from jmfrtr._plumbing.vectors import LinearMap, Tree, dot, frozen, known, masked, pseudo_random
 from jmfrtr._problem import models as derivatives
@@ -35,6 +36,7 @@ from jmfrtr._problem.stiffness import equilibrating_scale
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
+from jmfrtr._sensitivity.plain_solve import solve_once, solve_regular
 from jmfrtr._sensitivity.polish import polished
 from jmfrtr._sparse.definite import regular_factors
 from jmfrtr._sparse.factors import Factors
@@ -44,6 +46,13 @@ MAX_DIAGONALIZED = 500  # variables
 
 # (x, θ) ↦ (value, aux), where θ holds only the arrays that are being differentiated.
 _Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
+
+
+class Solvers(NamedTuple):
+    """How a derivative solves with the Hessian."""
+
+    by_products: Partial  # takes the arguments of `solve_symmetric`
+    is_regular: Array | None = None  # then a plain solve at the point itself will do
 
 
 def held_constant(compute: Callable[[], Tree]) -> Tree:
@@ -79,11 +88,16 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     """The same outcome, with the derivatives of a solution."""
-    converged = end.status == int(Status.CONVERGED)
-    precondition = problem.precondition
+    converged, precondition = problem.has_derivative(end.status), problem.precondition
     if problem.sparsity is not None:
         precondition = _sparse_inverse(problem, end.point)
-    point = stationary_point(end.point, converged, problem.objective, problem.box, precondition)
+    solvers, is_light = Solvers(Partial(solve_symmetric), end.is_regular), problem.method.light
+    if is_light:
+        succeeded = end.status == int(Status.CONVERGED)
+        solvers = Solvers(Partial(solve_once, frozen(problem.x0), succeeded))
+    point = stationary_point(
+        end.point, converged, problem.objective, problem.box, solvers, precondition, is_light
+    )
     return end._replace(point=point)
 
 
@@ -113,13 +127,14 @@ def stationary_point(
     converged: Array,
     objective: Traced,
     box: Box | None,
+    solvers: Solvers,
     precondition: Traced | None = None,
-    solve_large: Partial = Partial(solve_symmetric),  # noqa: B008
+    solves_once: bool = False,
 ) -> Point:
-    """The same point, with derivatives. `solve_large` takes the arguments of `solve_symmetric`."""
-    rule = _identity_with_rule(objective.call, precondition and precondition.call)
+    """The same point, with derivatives. With `solves_once`, it is taken as it is."""
+    rule = _identity_with_rule(objective.call, precondition and precondition.call, solves_once)
     metric = frozen(precondition.constants) if precondition else []
-    return rule(point, converged, objective.constants, box, metric, solve_large)
+    return rule(point, converged, objective.constants, box, metric, solvers)
 
 
 def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> Array:
@@ -157,15 +172,16 @@ def moving_part(
 def _identity_with_rule(
     objective: Callable[..., Any],
     precondition: Callable[..., Any] | None,
+    solves_once: bool,
 ) -> Callable[..., Point]:
     @jax.custom_jvp
-    def solution(point: Point, converged: Array, constants: Any, box: Any, *solvers: Any) -> Point:
+    def solution(point: Point, converged: Array, constants: Any, box: Any, *rest: Any) -> Point:
         return point
 
     @functools.partial(solution.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
         point = solution(*primals)  # so that higher orders come here too
-        _, converged, constants, box, metric, solve_large = primals
+        _, converged, constants, box, metric, solvers = primals
         of_moving, theta, theta_dot = moving_part(objective, constants, tangents[2])
         box_dot = []
         if not all(map(is_zero, tangents[3] or ())):
@@ -174,7 +190,8 @@ def _identity_with_rule(
             _tangent,
             of_moving,
             precondition and functools.partial(precondition, metric, lax.stop_gradient(point.x)),
-            solve_large,
+            solvers,
+            solves_once,
             point,
             converged,
             theta,
@@ -199,7 +216,8 @@ def _instantiated(tangent: Any, like: Array) -> Array:
 def _tangent(
     objective: _Objective,
     precondition: Callable[[Array], Array] | None,
-    solve_large: Callable[..., Array],
+    solvers: Solvers,
+    solves_once: bool,
     point: Point,
     converged: Array,
     theta: list[Array],
@@ -227,12 +245,15 @@ def _tangent(
         return linearize(y if y is x else project(y))[1]
 
     metric = precondition and (lambda v: free(precondition(free(v))))
-    stop = free(point.x), free(point.jac)
-    closer, gradient = held_constant(
-        lambda: polished(lambda y: linearize(project(y)), metric, *stop, converged)
-    )
-    # For higher orders, x must move with the solution.
-    x = point.x + lax.stop_gradient(project(closer) - point.x)
+    x, gradient, is_regular = point.x, frozen(free(point.jac)), solvers.is_regular
+    is_in_doubt = converged if is_regular is None else converged & ~is_regular
+    if not solves_once:
+        stop = free(x), gradient
+        closer, gradient = held_constant(
+            lambda: polished(lambda y: linearize(project(y)), metric, *stop, is_in_doubt)
+        )
+        # For higher orders, x must move with the solution.
+        x += lax.stop_gradient(project(closer) - x)
 
     def with_bounds(box_dot: list[Array]) -> Array:
         """The change in x while the free variables stand still."""
@@ -251,20 +272,34 @@ def _tangent(
         return imbalance(with_bounds(some_box_dot), some_theta_dot)
 
     def corrected(x_dot: Array, solve: LinearMap, solve_transposed: LinearMap) -> Array:
-        solvers = (lambda _, b: solve(b)), (lambda _, b: solve_transposed(b))
+        solves = (lambda _, b: solve(b)), (lambda _, b: solve_transposed(b))
         b = imbalance(x_dot, theta_dot)
-        return x_dot + free(lax.custom_linear_solve(hessian, b, *solvers, symmetric=True))
+        return x_dot + free(lax.custom_linear_solve(hessian, b, *solves, symmetric=True))
+
+    def plainly_or(careful: LinearMap, plain: LinearMap | None = None) -> LinearMap:
+        """At a regular point it is `plain`, by default a solve with the Hessian."""
+        if is_regular is None:
+            return careful
+
+        def solve(b: Array) -> Array:
+            easy = (plain or functools.partial(solve_regular, hessian))(jnp.where(is_regular, b, 0))
+            return if_any_lane(is_in_doubt, lambda: jnp.where(is_regular, easy, careful(b)), easy)
+
+        return solve
 
     hessian, held_dot = hessian_at(x), with_bounds(box_dot)
-    if known(x.size) <= MAX_DIAGONALIZED:
-        inverse = held_constant(lambda: invert(hessian_at, x, gradient))
+    solve = functools.partial(solvers.by_products, hessian, metric, free(x), gradient)
+    if solves_once:
+        x_dot = corrected(held_dot, solve, solve)
+    elif known(x.size) <= MAX_DIAGONALIZED:
+        inverse = held_constant(lambda: invert(hessian_at, x, gradient, is_in_doubt))
         # For a sum of squares, the second imbalance is Jᵀ(J·dx + dr), in which the terms cancel
         # before Jᵀ can square the condition number. Transposed, the two run in the other order.
-        x_dot = corrected(held_dot, inverse.solve, inverse.apply)
-        x_dot = corrected(x_dot, inverse.apply, lambda b: inverse.solve(b, sample()))
+        x_dot = corrected(held_dot, plainly_or(inverse.solve), plainly_or(inverse.apply))
+        again = inverse.apply, lambda b: inverse.solve(b, sample())
+        x_dot = corrected(x_dot, *(plainly_or(each, jnp.zeros_like) for each in again))
     else:
-        solve = functools.partial(solve_large, hessian, metric, free(x), gradient)
-        x_dot = corrected(held_dot, solve, lambda b: solve(b, sample()))
+        x_dot = corrected(held_dot, plainly_or(solve), plainly_or(lambda b: solve(b, sample())))
 
     # The value's derivative needs no solve, since f is stationary in the free variables.
     fun_dot = _value_tangent(objective, mode, point.x, theta)(theta_dot)

@@ -38,7 +38,7 @@ def solve(task: Task, x0: Array, show: Callable[[AugmentedState], None] | None =
     # The count is never negative. Given a test of one scalar alone, XLA would spend a fifth of its
     # compile time looking for a trip count.
     end = while_loop(lambda s: s.is_running & (s.nfev >= 0), one_pass, first_state(task, x0))
-    is_final = (end.status == int(Status.CONVERGED)) | (end.status == int(Status.INFEASIBLE))
+    is_final = task.problem.has_derivative(end.status) | (end.status == int(Status.INFEASIBLE))
     units = jnp.concatenate([end.scales.variables, end.scales.constraints])
     point = Candidate(select(is_final, end.current, end.best), units, end.scales.lagrangian)
     return outcome(point, end.status, end.nit, end.nfev, end.nhev, end.history)

@@ -79,6 +79,10 @@ def solve(task: Task, x0: Array, show: Callable[[Watched], None] | None = None) 
             (~task.is_valid(), Status.NONFINITE),
         )
         new = new._replace(state=new.state._replace(status=status))
+        if given.method.light:
+            keeps_last = (status == int(Status.MAXITER)) & model.is_defined
+            best = select(keeps_last, candidate(model, state.path.mu), state.best)
+            new = new._replace(state=new.state._replace(best=best))
         if show is not None:
             show(new)
         return new

@@ -24,6 +24,7 @@ class Curvature(NamedTuple):
     least: Array  # the curvature along it
     largest: Array  # an estimate of ‖B‖
     products: Array
+    is_certain: Array  # the solve reached its tolerance, so a softer direction is unlikely
 
 
 def least_curvature(
@@ -43,15 +44,15 @@ def least_curvature(
 
     start = lanczos.begin(operator, z, lanczos.empty_krylov(rows, z), 1, room > 0)
     krylov, _, _, elimination, _ = lanczos.grow(operator, start, shift, one, wants_more)
-    pivot, _, direction, solution = (part[..., 0] for part in elimination)
+    pivot, last_entry, direction, solution = (part[..., 0] for part in elimination)
     h = jnp.where(pivot > 0, solution, direction)
     length = nonzero(norm(h))
     least = (
         jnp.where(pivot > 0, solution[0], pivot) / length / length - shift(krylov.matrix_norm)[0]
     )
-    return Curvature(
-        matmul(h / length, krylov.basis), least, krylov.matrix_norm, krylov.matrix.size
-    )
+    products, direction = krylov.matrix.size, matmul(h / length, krylov.basis)
+    is_certain = (products > 0) & (lanczos.last_beta(krylov) * last_entry <= tolerance)
+    return Curvature(direction, least, krylov.matrix_norm, products, is_certain)
 
 
 def _without_a_basis(
@@ -63,4 +64,8 @@ def _without_a_basis(
     squared = nonzero(jnp.where(end.blocked, end.direction_squared, end.step_squared))
     direction = jnp.where(end.blocked, end.direction, end.step) / jnp.sqrt(squared)
     least = jnp.where(end.blocked, end.curvature, end.descent) / squared
-    return Curvature(direction, least, jnp.maximum(end.largest, jnp.abs(least)), end.products)
+    size, is_certain = (
+        jnp.maximum(end.largest, jnp.abs(least)),
+        end.residual_squared <= tolerance**2,
+    )
+    return Curvature(direction, least, size, end.products, is_certain & (end.products > 0))

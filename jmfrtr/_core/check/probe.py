@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._core.check.curvature import Curvature, least_curvature
+from jmfrtr._core.iteration.stopping import regular_condition
 from jmfrtr._core.iteration.trial import Trial, compare, value_noise
 from jmfrtr._core.state import Point, RunState, Stage
 from jmfrtr._core.step.gltr import Step, no_step
@@ -34,6 +35,7 @@ SHRINK = 0.125
 FEW_TRIES = 4  # enough to expose x³ and -x⁴
 ALL_TRIES = 32  # down to the rounding error of x
 UNRESOLVED = 100  # in units of ε‖B‖: a curvature that Lanczos cannot tell from zero
+ACCURATE = 1e-4  # the relative error in x up to which a derivative needs no better point
 CLEARLY = 100  # in units of its estimated rounding error: a difference in f that is surely real
 
 
@@ -43,6 +45,7 @@ class Finding(NamedTuple):
     refuted: Array  # none was found, but the curvature or the slope says that there is one
     is_level: Array  # a long try did not raise f, or the curvature is within rounding
     is_blocked: Array  # by bounds, so the search must be repeated with those variables held
+    is_regular: Array  # the Hessian is well conditioned, so the gradient shows x to be accurate
     evaluations: Array
     products: Array
 
@@ -84,7 +87,7 @@ def probe(
     point, method, by_default = state.point, problem.method, problem.gtol is None
     x, no, none = point.x, jnp.bool_(False), jnp.int32(0)
     if method.saddle_probe == 0 and not by_default:  # the paper's stop
-        return Finding(jnp.zeros_like(x[0]), no_step(x), no, no, no, none, none)
+        return Finding(jnp.zeros_like(x[0]), no_step(x), no, no, no, no, none, none)
     gradient, way_back = problem.projected(x, point.jac), _way_back(problem, state, has_ended)
     looks = stationary & (way_back == 0)
     line = _least_curved_line(problem, state, model, looks)
@@ -136,10 +139,15 @@ def probe(
     refuted = (expects_lower | end.is_rough) & by_default
     # A straight try leaves a curved valley, so a curvature within rounding counts as level too.
     is_level = end.is_level | ((count > 0) & (found.least <= ROUNDING * epsilon(x) * found.largest))
-    tries = end.number - start
-    return Finding(
-        end.fall, step, refuted, is_level & by_default, is_blocked, tries, found.products
-    )
+    signs = refuted, is_level & by_default, is_blocked, _is_regular(state, found, gradient)
+    return Finding(end.fall, step, *signs, end.number - start, found.products)
+
+
+def _is_regular(state: RunState, found: Curvature, gradient: Array) -> Array:
+    is_definite = found.is_certain & (regular_condition(gradient) * found.least > found.largest)
+    x, gradient = state.point.x / state.scale, state.scale * gradient
+    is_accurate = dot(gradient / found.least, gradient / found.least) <= ACCURATE**2 * dot(x, x)
+    return is_definite & is_accurate & ~state.is_in(Stage.BLOCKED)
 
 
 def _least_curved_line(problem: Problem, state: RunState, model: Model, wanted: Array) -> _Line:

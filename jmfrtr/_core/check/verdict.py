@@ -12,7 +12,7 @@ from jax import Array
 from jmfrtr._core.check import units
 from jmfrtr._core.check.probe import Evaluate, Finding, probe
 from jmfrtr._core.iteration import runaway
-from jmfrtr._core.iteration.stopping import MAX_FAILURES, MAX_NOISY
+from jmfrtr._core.iteration.stopping import MAX_FAILURES, MAX_NOISY, allowed_error
 from jmfrtr._core.state import Region, RunState, Stage, last_that_holds
 from jmfrtr._plumbing.vectors import epsilon, norm, resolution, select, typical_size
 from jmfrtr._problem.models import Model
@@ -20,7 +20,6 @@ from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.stiffness import Survey
 from jmfrtr._result import Status
 
-LOOSEST_ERROR = 1e-5  # in x; float32's √ε would let a kink pass for rounding
 ZERO = 64  # in units of ε: how far from a minimizer at zero noise may leave a variable
 AFTER_ESCAPE = 10  # the radius in lengths of the escape, since the old one fitted the saddle
 
@@ -33,6 +32,24 @@ class _Variables(NamedTuple):
     errors: Array  # the changes in x that explain its gradient
 
 
+def is_needed(problem: Problem, state: RunState) -> bool:
+    """Whether a check could change anything. If not, it stays out of the program."""
+    may_rescale = state.units is not None and not problem.method.relative_scale
+    return problem.gtol is None or problem.method.saddle_probe > 0 or may_rescale
+
+
+def unchecked(problem: Problem, state: RunState) -> RunState:
+    """The paper's stop: a small gradient is success."""
+    runs_away = runaway.is_on_a_tail(state.progress) | runaway.is_still_falling(problem, state)
+    status = last_that_holds(
+        Status.STALLED,
+        (runs_away, runaway.failure(problem)),
+        (state.is_in(Stage.SETTLED), Status.CONVERGED),
+        (~state.awaits_check, state.status),
+    )
+    return state._replace(status=status)
+
+
 def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -> RunState:
     """`model` is that of the current point, and `evaluate` gives f and its gradient elsewhere."""
     has_ended = state.awaits_check & ~state.is_in(Stage.STIFF)
@@ -43,7 +60,7 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
 
     # Each variable on its own: does it need another unit, and is it at rest?
     may_rescale = state.awaits_check & units.may_change(problem, state)
-    may_rescale &= ~(passes & (steepness > 0))
+    may_rescale &= ~(passes & (steepness > 0)) & ~state.is_in(Stage.EARLY)
     new, variables = _judge_each_variable(problem, state, model, may_rescale, has_ended & ~passes)
     has_ended &= ~variables.are_rescaled
     rests = variables.are_at_rest & ~is_falling & _would_notice_a_saddle(problem, state)
@@ -55,16 +72,21 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
     nfev, nhev = state.nfev + found.evaluations, state.nhev + found.products
 
     goes_on = ~has_ended | _was_stopped_by_noise(problem, state, variables)
+    succeeds = is_stationary & ~_is_refuted(problem, state, found)
     status = last_that_holds(
         Status.STALLED,
         (runaway.is_on_a_tail(state.progress) | is_falling, runaway.failure(problem)),
-        (is_stationary & ~_is_refuted(problem, state, found), Status.CONVERGED),
+        (succeeds, Status.CONVERGED),
         (~is_stationary & goes_on, Stage.MODEL),
         (found.is_blocked, Stage.BLOCKED),
+        (state.is_in(Stage.EARLY) & ~(succeeds & found.is_regular), Stage.MODEL),
         (found.fall > 0, Stage.ESCAPE),
         (problem.room(nfev, nhev) <= 0, state.status),  # a check that was cut short shows nothing
     )
     region = Region(AFTER_ESCAPE * found.step.norm, jnp.ones_like(steepness))
+    if new.is_regular is not None:
+        is_unscaled = new.units is None or new.units.changes == 0
+        new = new._replace(is_regular=found.is_regular & is_unscaled)
     return new._replace(
         status=status,
         step=found.step,
@@ -121,7 +143,7 @@ def _is_refuted(problem: Problem, state: RunState, found: Finding) -> Array:
 
 def _allowed_errors(problem: Problem, state: RunState) -> Array:
     x = state.point.x
-    share = jnp.maximum(min(epsilon(x) ** 0.5, LOOSEST_ERROR), 2 * problem.layout.precision())
+    share = jnp.maximum(allowed_error(x), 2 * problem.layout.precision())
     return jnp.where(problem.held(x, state.point.jac), 0, jnp.abs(x) * share)
 
 
@@ -133,4 +155,7 @@ def _are_at_rest(problem: Problem, state: RunState, survey: Survey) -> Array:
     is_leader = jnp.arange(x.size, dtype=jnp.int32) == progress.leader
     unseen = jnp.where(runaway.is_on_a_tail(progress) & is_leader, 0, jnp.sqrt(resolution(fun, x)))
     allowed = jnp.maximum(survey.noise, survey.stiffness * (unseen + survey.stiffness * near_zero))
+    # An early check stands in for the last steps, so it allows far less.
+    strict = survey.noise * (epsilon(x) ** 0.75 / allowed_error(x))
+    allowed = jnp.where(state.is_in(Stage.EARLY), strict, allowed)
     return jnp.all(jnp.abs(problem.projected(x, jac)) <= allowed)

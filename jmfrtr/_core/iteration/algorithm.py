@@ -21,9 +21,9 @@ from jmfrtr._core.iteration.trial import (
 )
 from jmfrtr._core.state import Point, Region, RunState, Stage
 from jmfrtr._core.step.proposal import propose
-from jmfrtr._loops import if_any_lane, in_lane, only_if
+from jmfrtr._loops import if_any_lane, only_if
 from jmfrtr._method import Method
-from jmfrtr._plumbing.vectors import dot, norm, select
+from jmfrtr._plumbing.vectors import dot, nonzero, norm, select
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Info
@@ -47,11 +47,7 @@ def iterate(problem: Problem, old: RunState, model: Model, *, once: bool = False
     state, verdict = _accept_or_reject(problem, old, trial, ratio, model)
 
     # Step 6: count the iteration.
-    state = state._replace(
-        nit=old.nit + old.has_trial.astype(jnp.int32),
-        nfev=old.nfev + 1,
-        nhev=old.nhev + verdict.accepted.astype(jnp.int32),
-    )
+    state = state._replace(nit=old.nit + old.has_trial.astype(jnp.int32), nfev=old.nfev + 1)
 
     # Step 1: stop if the gradient is small, or if the run has failed.
     state = stopping.test_point(problem, old, state, trial, verdict, once)
@@ -95,11 +91,28 @@ def _accept_or_reject(
         filter=filters.clear(filter_, resets),
         ceiling=jnp.where(resets, new.fun, ceiling),
     )
-    unknown = jnp.full_like(ratio, jnp.inf)
-    curvature = if_any_lane(accepted, lambda: dot(step.vector, model.product(step.vector)), unknown)
-    curvature = jnp.where(in_lane(accepted), curvature, unknown)
+    state, curvature = _end_curvature(problem, state, model, trial, accepted)
     noisy = is_noisy(step, trial.end_slope, curvature)
     return state, Verdict(ratio, accepted, moves, curvature, noisy)
+
+
+def _end_curvature(
+    problem: Problem, state: RunState, model: Model, trial: Trial, accepted: Array
+) -> tuple[RunState, Array]:
+    """sᵀBs after an accepted step. Before the first, the same product gauges ‖B‖ along g."""
+    v, wanted, unknown = state.step.vector, accepted, jnp.full_like(trial.noise, jnp.inf)
+    gauges = None
+    if stopping.may_end_early(problem) and not problem.method.relative_scale:
+        gauges = state.is_in(Stage.MODEL) & (state.krylov.matrix_norm == 0)
+        downhill = problem.projected(trial.point.x, trial.point.jac) / nonzero(trial.grad_norm)
+        v, wanted = jnp.where(gauges, downhill, v), wanted | gauges
+    curvature = if_any_lane(wanted, lambda: dot(v, model.product(v)), unknown)
+    if gauges is not None:
+        serves = gauges & jnp.isfinite(curvature)
+        size = jnp.where(serves, jnp.abs(curvature), state.krylov.matrix_norm)
+        state = state._replace(krylov=state.krylov._replace(matrix_norm=size))
+    state = state._replace(nhev=state.nhev + wanted.astype(jnp.int32))
+    return state, jnp.where(accepted, curvature, unknown)
 
 
 def first_ceiling(method: Method, fun: Array) -> Array:

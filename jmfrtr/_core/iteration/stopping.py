@@ -15,6 +15,8 @@ from jmfrtr._result import Status
 NEW_LOW = 0.9  # a gradient counts as progress below this share of the one at the last progress
 MAX_FAILURES = 40  # by then rejections have shrunk the radius 10²⁴-fold
 LEAP = 100  # in units of |f|: a rise that no rounding explains
+FEW_ULPS = 8
+LOOSEST_ERROR = 1e-5  # in x; float32's √ε would let a kink pass for rounding
 MAX_NOISY = 3  # fewer steps that rounding seems to decide occur by chance
 
 
@@ -24,7 +26,7 @@ def test_point(
     """Step 1. The stage is TRIAL if a step is due, and MODEL if the model must be built first."""
     new = _remember(problem, old, new, trial, verdict)
     is_valid = trial.finite & jnp.isfinite(new.progress.widest) & problem.is_valid()
-    gtol = 0 if problem.gtol is None else problem.gtol
+    gtol = problem.tolerance(new.progress.first_gradient)
     # With bounds, a smaller radius changes which of them the step meets, so it needs products.
     # And a factored step leaves no Krylov space.
     has_model = verdict.new_model | (
@@ -65,7 +67,7 @@ def _remember(
         least_gradient=jnp.where(advances, trial.grad_norm, before.least_gradient),
         failures=jnp.where(advances, 0, before.failures + fails.astype(jnp.int32)),
     )
-    if problem.gtol is None:
+    if problem.gtol is None or problem.gtol_share:
         noisy = jnp.where(advances, 0, before.noisy + noisy.astype(jnp.int32))
         progress = progress._replace(noisy=noisy)
     return new._replace(best=select(is_best, trial.point, old.best), progress=progress)
@@ -91,10 +93,48 @@ def test_step(
     stuck = (negligible & (rejected | (progress.failures > 0))) | ~jnp.isfinite(step.norm)
     stuck |= progress.failures >= MAX_FAILURES
     if problem.gtol is not None:
-        return last_that_holds(Stage.TRIAL, (stuck | (negligible & step.interior), Stage.STUCK))
+        stuck |= negligible & step.interior
+        settled = bool(problem.gtol_share) and _is_all_rounding(problem, state, step, error, stuck)
+        return last_that_holds(Stage.TRIAL, (stuck, Stage.STUCK), (settled, Stage.SETTLED))
     in_noise = (error <= epsilon(error) ** 0.5) & (progress.noisy >= MAX_NOISY)
     settled = (negligible & step.interior) | in_noise
     return last_that_holds(Stage.TRIAL, (stuck, Stage.STUCK), (settled, Stage.SETTLED))
+
+
+def _is_all_rounding(
+    problem: Problem, state: RunState, step: Step, error: Array, stuck: Array
+) -> Array:
+    """From a start at the answer, no share of the first gradient can be reached."""
+    grain = FEW_ULPS * problem.layout.precision() * state.extent * state.scale
+    has_failed = stuck | (state.progress.noisy >= MAX_NOISY)
+    is_explained = error <= allowed_error(error)
+    return (step.interior & jnp.all(jnp.abs(step.vector) <= grain)) | (has_failed & is_explained)
+
+
+def may_end_early(problem: Problem) -> bool:
+    """The default stop may, if its check measures the condition of a Hessian in plain units."""
+    is_plain = problem.precondition is None and problem.layout.is_uniform()
+    return problem.gtol is None and problem.method.saddle_probe > 0 and is_plain
+
+
+def is_worth_an_early_check(problem: Problem, state: RunState, error: Array) -> Array:
+    """Exact steps within rounding error help only where the Hessian is ill-conditioned."""
+    if not may_end_early(problem):
+        return jnp.bool_(False)
+    last, progress = state.step, state.progress
+    is_stiff = regular_condition(error) * last.unit_curvature < state.krylov.matrix_norm
+    arrives = (error <= FEW_ULPS * epsilon(error)) & ~progress.within_rounding
+    return arrives & ~(is_stiff & (last.norm > 0)) & (progress.tail_steps == 0)
+
+
+def allowed_error(like: Array) -> float:
+    """In x, relative to it."""
+    return min(epsilon(like) ** 0.5, LOOSEST_ERROR)
+
+
+def regular_condition(like: Array) -> float:
+    """The condition number up to which rounding errors need no special care."""
+    return min(1e4, 3e-5 / epsilon(like))
 
 
 def _is_negligible(problem: Problem, state: RunState, step: Step) -> Array:

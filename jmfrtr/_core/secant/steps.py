@@ -28,6 +28,7 @@ MOST_STRETCH = 3.0  # of a pair by the cubic, and of H after negative curvature
 PATIENCE = 4  # iterations in which the gradient must halve; that of BFGS does not fall steadily
 FIRST_LOOK = 3  # steps, after which a quadratic f is left to Newton's method, which needs one step
 FACTORIZATIONS = 2  # whose cost the stage may take, if the problem is sparse
+NEWTON_RESERVE = 20  # the last iterations of a light run, in which Newton's steps gain more
 QUADRATIC = 1e-5  # the error of the trapezoid rule, as a share of the fall in f
 
 
@@ -64,11 +65,11 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
     """Walk on until the stage ends, or `pause` iterations are done. The first trip evaluates x₀."""
     evaluate, progress = problem.fast_gradient(state.point.x), state.progress
     radius = first_radius * (FIRST_SHARE if problem.radius is None else 1)
-    span = 1 if problem.counts_each_step else state.memory.span
+    span = 1 if problem.counts_each_step or problem.method.light else state.memory.span
 
     def counted(nit: Array) -> Array:
         """Against `maxiter`, which allows as many steps whether or not each is an iteration."""
-        return nit // (state.memory.span // span)
+        return nit // state.memory.span if problem.counts_each_step else nit
 
     def goes_on(walk: Walk) -> Array:
         is_allowed = (walk.nit < pause) & (counted(walk.nit) < problem.maxiter)
@@ -114,6 +115,11 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         helps = finite & problem.is_valid() | ~is_first
         helps &= is_first | (-slope > noise)
         status = _next_stage(problem, walk, jnp.where(accepted, grad_norm, jnp.inf), helps)
+        if problem.method.light:
+            is_short = (status == int(Stage.SECANT)) & (
+                counted(old.nit) >= problem.maxiter - NEWTON_RESERVE
+            )
+            status = last_that_holds(status, (is_short, Stage.MODEL))
         ends_iteration = (old.nfev % span == 0) | (status != int(Stage.SECANT))
         if problem.radius is not None:  # which limits the first iteration
             ends_iteration |= accepted & (old.nit == 0)
@@ -171,7 +177,7 @@ def _next_stage(problem: Problem, walk: Walk, grad_norm: Array, helps: Array) ->
         gives_up |= grad_norm <= epsilon(fall) ** 0.25 * walk.first_gradient
         return last_that_holds(Stage.SECANT, (gives_up, Stage.MODEL))
     # A norm of zero may have underflowed.
-    passes = (grad_norm <= problem.gtol) & (grad_norm > 0) & helps
+    passes = (grad_norm <= problem.tolerance(walk.first_gradient)) & (grad_norm > 0) & helps
     gives_up |= grad_norm == 0
     return last_that_holds(Stage.SECANT, (gives_up, Stage.MODEL), (passes, Stage.SETTLED))
 

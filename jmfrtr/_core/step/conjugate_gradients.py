@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
     direction_squared: Array  # pᵀMp, for the next p
     curvature: Array  # pᵀBp, for the last p
     largest: Array  # the largest pᵀBp / pᵀMp, an estimate of ‖B‖
+    least: Array  # the least size of that quotient
     descent: Array  # bᵀs
     products: Array
     blocked: Array  # the last p was not taken, and is the next p too
@@ -31,11 +32,14 @@ class Iterate(NamedTuple):
 def conjugate_gradients(
     operator: Operator,
     start: Iterate,
-    radius: float,
+    radius: float | None,
     tolerance: Array | float,
     max_products: Array | int,
 ) -> Iterate:
-    """Stop short of a step that would leave the radius, or whose curvature is not positive."""
+    """Stop short of a step that would leave the radius, or whose curvature is not positive.
+
+    With no radius they only solve, and B may be indefinite.
+    """
 
     def iterate(old: Iterate) -> Iterate:
         z = old.residual if old.preconditioned is None else old.preconditioned
@@ -45,7 +49,9 @@ def conjugate_gradients(
         length = old.residual_squared / curvature
         overlap = old.overlap + length * old.direction_squared
         step_squared = old.step_squared + length * (old.overlap + overlap)
-        moves = (curvature > 0) & (step_squared <= radius**2)
+        moves = jnp.isfinite(length)
+        if radius is not None:
+            moves = (curvature > 0) & (step_squared <= radius**2)
         length = jnp.where(moves, length, 0)
 
         residual = old.residual - length * product
@@ -64,6 +70,7 @@ def conjugate_gradients(
             direction_squared=jnp.where(moves, squared, 0) + ratio**2 * old.direction_squared,
             curvature=curvature,
             largest=jnp.fmax(old.largest, curvature / old.direction_squared),
+            least=jnp.fmin(old.least, jnp.abs(curvature) / old.direction_squared),
             descent=old.descent + length * old.residual_squared,
             products=old.products + 1,
             blocked=~moves & jnp.isfinite(curvature),
@@ -89,6 +96,7 @@ def from_zero(operator: Operator, b: Array, wanted: Array) -> Iterate:
         direction_squared=squared,
         curvature=zero,
         largest=zero,
+        least=zero + jnp.inf,
         descent=zero,
         products=jnp.int32(0),
         blocked=jnp.bool_(False),

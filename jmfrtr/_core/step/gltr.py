@@ -103,9 +103,16 @@ def gltr(
             return wants if request.budget is None else wants & (rows < request.budget)
 
         process = lanczos.grow(operator, process, shifts, b, wants_more)
-        within = b / reach(process.elimination)[0]
-        matrix = process.krylov.matrix
-        return process, tridiagonal.minimize(matrix, within, request.slack, request.wanted)
+        radii, krylov = reach(process.elimination)[0], process.krylov
+        # An interior step is at hand already, unless the guard in its shift has bent it.
+        newton = process.elimination.solutions[:, 0]
+        length = jnp.sqrt(dot(newton, newton))
+        is_unbent = shifts(krylov.matrix_norm)[0] * length <= epsilon(b) ** 0.5 * b
+        is_found = grows & (length <= radii) & is_unbent
+        searches = request.wanted & ~is_found
+        search = tridiagonal.minimize(krylov.matrix, b / radii, request.slack, searches)
+        interior = Search(jnp.zeros_like(search.bracket), newton / radii, search.going)
+        return process, select(is_found, interior, search)
 
     def refine(carry: tuple[Lanczos, Search, Array]) -> tuple[Lanczos, Search, Array]:
         size = carry[0].krylov.matrix.size
@@ -170,6 +177,7 @@ def _beyond_the_basis(
         direction_squared=r**2 * (1 + factor**2 * dot(p, p)),
         curvature=jnp.zeros_like(r),
         largest=jnp.zeros_like(r),
+        least=jnp.zeros_like(r),
         descent=-step.slope / size / radius,
         products=products,
         blocked=jnp.bool_(False),

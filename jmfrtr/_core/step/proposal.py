@@ -20,6 +20,7 @@ from jmfrtr._core.step.factored import (
 )
 from jmfrtr._core.step.gltr import Request, Solution, Step
 from jmfrtr._core.step.lanczos import Operator
+from jmfrtr._method import Method
 from jmfrtr._plumbing.vectors import epsilon, largest, nonzero, norm, select
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.models import Model
@@ -50,7 +51,8 @@ def propose(
     room = problem.room(state.nfev, state.nhev)
     wanted &= room > 0
     error = stopping.backward_error(problem, state)
-    state = _shorten_within_rounding(problem, state, error)
+    is_early = wanted & stopping.is_worth_an_early_check(problem, state, error)
+    state, wanted = _shorten_within_rounding(problem, state, error), wanted & ~is_early
     request = Request(
         radius=state.region.radius,
         reach=jnp.maximum(state.region.reach, 1),
@@ -80,7 +82,7 @@ def propose(
     # Negative curvature is usually local, so the quadratic model predicts too large a decrease.
     credited = method.linear_credit & (step.curvature < 0) & (step.slope < 0)
     predicted = jnp.where(credited, -step.slope, step.decrease)
-    if problem.box is None:
+    if problem.box is None and _extrapolates(method):
         step = _extrapolate(problem, state, trial, verdict, step)
     if problem.factorizer is not None:
         region = after_factored(problem, state, step)
@@ -88,7 +90,9 @@ def propose(
     stage = stopping.test_step(problem, state, step, error, ~verdict.new_model)
     is_stiff = (stage == int(Stage.TRIAL)) & units.is_check_due(problem, state, step)
     return state._replace(
-        status=last_that_holds(state.status, (wanted, stage), (wanted & is_stiff, Stage.STIFF)),
+        status=last_that_holds(
+            state.status, (wanted, stage), (wanted & is_stiff, Stage.STIFF), (is_early, Stage.EARLY)
+        ),
         step=step,
         predicted=predicted,
         krylov=solution.krylov,
@@ -112,7 +116,7 @@ def _tolerance(
     tolerance = jnp.minimum(tolerance, loosest)
     # Never solve more exactly than the stop needs, or than rounding allows.
     if problem.gtol is not None:
-        enough = 0.5 * problem.gtol / nonzero(trial.grad_norm)
+        enough = 0.5 * problem.tolerance(state.progress.first_gradient) / nonzero(trial.grad_norm)
     else:
         # Within rounding error the radius is short, so a small problem is solved exactly.
         # With mixed precisions, the coarse leaves' rounding hides the fine ones' gradient.
@@ -139,6 +143,10 @@ def _shorten_within_rounding(problem: Problem, state: RunState, backward_error: 
         region=select(arrives, region, state.region),
         progress=state.progress._replace(within_rounding=state.progress.within_rounding | arrives),
     )
+
+
+def _extrapolates(method: Method) -> bool:
+    return not isinstance(method.extrapolation, float) or method.extrapolation > 1  # or is traced
 
 
 def _extrapolate(
