@@ -12,7 +12,16 @@ from jmfrtr._core import run as core
 from jmfrtr._core.state import Point, last_that_holds
 from jmfrtr._core.watching import Shown, empty_history
 from jmfrtr._loops import if_any_lane, while_loop
-from jmfrtr._plumbing.vectors import dot, epsilon, frozen, largest, nonzero, norm, select
+from jmfrtr._plumbing.vectors import (
+    dot,
+    epsilon,
+    frozen,
+    largest,
+    nonzero,
+    norm,
+    pseudo_random,
+    select,
+)
 from jmfrtr._problem.call import Call
 from jmfrtr._problem.problem import Problem, make_problem
 from jmfrtr._problem.start import with_finite_slope
@@ -25,6 +34,7 @@ from jmfrtr._tracing.variables import Layout
 # The runs of least squares, in order. The first two weight the equations, so units do not matter.
 FROM_START, FROM_LAST, UNWEIGHTED, DONE = range(4)
 SHARE = 4  # each but the last gets one in this many of the iterations that are left
+NUDGE = 0.01  # of the variables' sizes, by which the later runs start beside their points
 MAX_RESTARTS = 20
 
 Show = Callable[[Shown], None]
@@ -69,6 +79,10 @@ def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> 
         def by_least_squares() -> _Search:
             x = select(old.attempt == FROM_LAST, ending.x, searched.outcome.x)
             x = select(old.attempt == FROM_START, x0, x)
+            # Where J is singular, the gradient of ‖F‖ can vanish at a saddle or a maximum too.
+            side = jnp.where(old.attempt == FROM_LAST, NUDGE, -NUDGE).astype(x.dtype)
+            nudge = side * sizes_at(x, ending.tally.widest) * pseudo_random(x)
+            x = select(old.attempt == FROM_START, x, x + nudge)
             weights = jnp.where(old.attempt == UNWEIGHTED, 1, ending.weights)
             left = (problem.maxiter - ending.tally.nit) * goes_on.astype(jnp.int32)
             limit = jnp.where(old.attempt == UNWEIGHTED, left, left // SHARE)
