@@ -69,16 +69,16 @@ def bratu(side: int) -> Workload:
     return f, np.zeros(side * side)
 
 
+def thomson(x: jax.Array) -> jax.Array:
+    """The energy of charges on a sphere."""
+    charges, same = x.reshape(-1, 3), np.eye(x.size // 3)
+    charges /= jnp.linalg.norm(charges, axis=1, keepdims=True)
+    squared = jnp.sum((charges[:, None] - charges[None]) ** 2, -1)
+    return 0.5 * jnp.sum((1 - same) * jax.lax.rsqrt(squared + same))
+
+
 def thomson_starts(count: int) -> Workload:
-    """The energy of ten charges on a sphere."""
-
-    def f(x: jax.Array) -> jax.Array:
-        charges, same = x.reshape(10, 3), np.eye(10)
-        charges /= jnp.linalg.norm(charges, axis=1, keepdims=True)
-        squared = jnp.sum((charges[:, None] - charges[None]) ** 2, -1)
-        return 0.5 * jnp.sum((1 - same) * jax.lax.rsqrt(squared + same))
-
-    return f, np.random.default_rng(0).normal(size=(count, 30))
+    return thomson, np.random.default_rng(0).normal(size=(count, 30))
 
 
 def decay_starts(count: int) -> Workload:

@@ -1,6 +1,7 @@
 """Second-order minimization in JAX, by the modified filter retrospective trust-region method."""
 
 from jmfrtr._entry.exporting import register_pytrees as _register_pytrees
+from jmfrtr._entry.global_search import SearchResult, global_search
 from jmfrtr._entry.gltr import gltr
 from jmfrtr._entry.minimize import minimize
 from jmfrtr._entry.multistart import multistart
@@ -16,9 +17,10 @@ from jmfrtr._fitting.plot import plot_fit
 from jmfrtr._fitting.profile import profile_intervals
 from jmfrtr._method import BTR, FTR, LIGHT, MFRTR, RTR, TUNED, Method
 from jmfrtr._problem.constraints import Constraint
-from jmfrtr._reporting.plotting import plot_history
+from jmfrtr._reporting.plotting import plot_history, plot_minima
 from jmfrtr._result import Info, Result, Status
 from jmfrtr._scipy.method import scipy_method
+from jmfrtr._search.minima import Minima
 
 __version__ = "0.4.0"
 
@@ -35,11 +37,14 @@ __all__ = [
     "Constraint",
     "Info",
     "Method",
+    "Minima",
     "Result",
+    "SearchResult",
     "Solver",
     "Status",
     "curve_fit",
     "find_sparsity",
+    "global_search",
     "gltr",
     "inverse_hessian",
     "least_squares",
@@ -48,6 +53,7 @@ __all__ = [
     "optimizer",
     "plot_fit",
     "plot_history",
+    "plot_minima",
     "profile_intervals",
     "root",
     "scipy_method",

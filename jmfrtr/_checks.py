@@ -21,6 +21,7 @@ LIMITS = {
     "max_lanczos": 2**31 - 1,
     "saddle_probe": 2**31 - 1,
     "lanes": 2**31 - 1,
+    "population": 2**14,
 }
 MAX_FILTER_ENTRIES = 2**32
 
@@ -82,9 +83,31 @@ def radius(value: Any) -> Any:
     return _scalar("radius", value, lambda v: 0 < v < math.inf, "positive and finite")
 
 
-def limit(name: str, value: Any) -> Any:
-    """Of iterations or evaluations."""
+def target(value: Any) -> Any:
+    return _scalar("target", value, lambda v: not math.isnan(v), "a value of f")
+
+
+def lanes(value: Any) -> int | None:
     if value is None:
         return None
-    value = _scalar(name, value, lambda v: v >= 0 and v.is_integer(), "a whole number from 0")
+    count("lanes", value, least=1)
+    return int(value)
+
+
+def key(value: Any) -> jax.Array:
+    """One random key, which may be in the older form of raw data."""
+    if getattr(value, "dtype", None) == np.uint32 and value.ndim == 1:
+        value = jax.random.wrap_key_data(value)
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    if not (is_key and value.shape == ()):
+        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {value!r}.")
+    return value
+
+
+def limit(name: str, value: Any, least: int = 0) -> Any:
+    """Of iterations, evaluations or rounds."""
+    if value is None:
+        return None
+    wanted = f"a whole number from {least}"
+    value = _scalar(name, value, lambda v: v >= least and v.is_integer(), wanted)
     return np.int32(min(value, 2**31 - 1)) if isinstance(value, float) else value

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmfrtr._tracing.variables import join_variables, reveal_static, split_variables, variable_name
+from jmfrtr._tracing.variables import join_variables, reveal_static, variable_name
 
 
 class Status(enum.IntEnum):
@@ -210,7 +210,7 @@ class Result:
 
     def _why_nonfinite(self, point: int) -> str:
         place = f", first at data point {point}" if point >= 0 else ""
-        if names := self._nonfinite_names(split_variables(self.x)[0]):
+        if names := self._nonfinite_names(numbers_of(self)):
             return f"NONFINITE: The start is NaN or infinite in {names}."
         if not np.isfinite(value := float(self.fun)):
             return f"NONFINITE: The value at the start is {value}{place}. {_NONFINITE_VALUE}"
@@ -233,9 +233,7 @@ class Result:
             return repr(self)
         lines = [self.message]
         if np.ndim(self.status) == 0:
-            with np.printoptions(threshold=8, edgeitems=3, precision=6):
-                x = str(jax.tree.map(_Shown, self.x))
-            lines += [f"  fun: {float(self.fun):.9g}", f"    x: {_shortened(x)}"]
+            lines += [f"  fun: {float(self.fun):.9g}", f"    x: {shown(self.x, 200)}"]
         else:
             lines.append(f"  fun: {_span(self.fun)}")
         if self.violation is not None:
@@ -244,6 +242,12 @@ class Result:
             f"{name} {_span(getattr(self, name))}" for name in ("nit", "nfev", "njev", "nhev")
         )
         return "\n".join([*lines, f" work: {', '.join(counts)} ({self.hessian_mode})"])
+
+
+def numbers_of(result: Result) -> list[Any]:
+    """The leaves of x that were variables, which are those that have a gradient."""
+    x, jac = (jax.tree.leaves(tree, lambda a: a is None) for tree in (result.x, result.jac))
+    return [leaf for leaf, slope in zip(x, jac, strict=True) if slope is not None]
 
 
 def with_others(result: Result, others: Any) -> Result:
@@ -268,8 +272,10 @@ def _describe(code: int) -> str:
     return f"{Status(code).name}: {_MESSAGES[Status(code)]}"
 
 
-def _shortened(text: str) -> str:
-    return text if len(text) <= 200 else text[:197] + "..."
+def shown(x: Any, width: int) -> str:
+    with np.printoptions(threshold=8, edgeitems=3, precision=6):
+        text = str(jax.tree.map(_Shown, x))
+    return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def _span(values: Array) -> str:

@@ -13,6 +13,7 @@ from jmfrtr._core.iteration.algorithm import iterate, trial_point
 from jmfrtr._core.iteration.filter import empty_filter
 from jmfrtr._core.iteration.runaway import is_on_a_tail
 from jmfrtr._core.secant.steps import first_memory, secant_steps
+from jmfrtr._core.secant.training import in_its_metric, is_training, restarted
 from jmfrtr._core.state import Point, Progress, Region, RunState, Stage, last_that_holds
 from jmfrtr._core.step.factored import first_factoring
 from jmfrtr._core.step.gltr import no_step
@@ -28,6 +29,7 @@ from jmfrtr._result import MODES, Result, Status, blank_info
 from jmfrtr._tracing.variables import Layout
 
 FIRST_SHARE = 0.3  # of ‖x₀‖∞; a first step as long as x itself can pass over the nearest minimizer
+FIRST_IN_UNITS = 0.1  # the first radius, if each variable is given the distance that it may move
 
 
 def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> RunState:
@@ -38,8 +40,9 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> RunSta
     size, zero, none = largest(x), jnp.zeros((), x.dtype), jnp.int32(0)
     reach = method.long_steps if problem.radius is None else 1
     units, stage = first_units(problem, x), Stage.MODEL if memory is None else Stage.SECANT
+    trains = is_training(memory)
     return RunState(
-        status=last_that_holds(stage, (are_overdue(units), Stage.MODEL)),
+        status=last_that_holds(stage, (are_overdue(units) & (not trains), Stage.MODEL)),
         point=point,
         best=point,
         step=no_step(x),
@@ -61,19 +64,22 @@ def first_state(problem: Problem, x0: Array, *, watched: bool = False) -> RunSta
             tail_steps=none,
             leader=none - 1,
             free_iterations=none,
+            restarts=none,
         ),
         memory=memory,
         nit=none,
         nfev=none,
         nhev=none,
         info=blank_info(fun, zero) if watched else None,
-        factoring=first_factoring(problem, x),
+        factoring=None if trains else first_factoring(problem, x),
     )
 
 
 def _first_radius(problem: Problem, start_size: Array) -> Array:
     if problem.radius is not None:
         return problem.radius
+    if problem.unit is not None:
+        return jnp.full_like(start_size, FIRST_IN_UNITS)
     if problem.method.initial_radius is not None:
         return jnp.full_like(start_size, problem.method.initial_radius)
     return jnp.fmax(FIRST_SHARE * start_size, 1)
@@ -86,9 +92,24 @@ def run(
 
     With `once`, it also ends at the first step that the paper's iteration accepts.
     """
-    if state.memory is not None:
-        radius = _first_radius(problem, state.progress.start_size)
-        state = secant_steps(problem, state, radius, pause)
+    radius = _first_radius(problem, state.progress.start_size)
+    if state.memory is None:
+        return _newton_stages(problem, state, pause, once)
+    if not is_training(state.memory):
+        return _newton_stages(problem, secant_steps(problem, state, radius, pause), pause, once)
+
+    def cycle(carry: tuple[RunState, Array]) -> tuple[RunState, Array]:
+        state = secant_steps(problem, carry[0], radius, pause)
+        inner = in_its_metric(problem, state.memory)
+        end = _newton_stages(inner, state._replace(units=None), pause, once)
+        new = restarted(end._replace(units=state.units), FIRST_SHARE * radius)
+        return new, new.status != end.status
+
+    return while_loop(lambda carry: carry[1], cycle, (state, jnp.bool_(True)))[0]
+
+
+def _newton_stages(problem: Problem, state: RunState, pause: Any, once: bool) -> RunState:
+    """The paper's iteration and the check."""
     limit = jnp.minimum(pause, _iteration_limit(problem, state))
 
     def model_for(state: RunState) -> Model:
@@ -158,7 +179,7 @@ def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None =
     x0 = with_finite_slope(problem, x0)
     is_watched = bool(problem.history or problem.callback or show)
     start = first_state(problem, x0, watched=is_watched)
-    if _checks_the_true_hessian(problem):
+    if _checks_the_true_hessian(problem) and not is_training(start.memory):
         start = start._replace(is_regular=jnp.bool_(False))
     if not is_watched:
         return outcome(problem.method, run(problem, start), None)
@@ -177,7 +198,7 @@ def _checks_the_true_hessian(problem: Problem) -> bool:
     """And in the plain units in which a derivative would solve with it."""
     method, is_plain = problem.method, problem.precondition is None and problem.sparsity is None
     looks = method.saddle_probe > 0 and not (method.relative_scale or method.light)
-    return looks and is_plain and problem.mode in EXACT_MODES
+    return looks and is_plain and problem.unit is None and problem.mode in EXACT_MODES
 
 
 def outcome(method: Method, state: RunState, history: Any) -> Outcome:

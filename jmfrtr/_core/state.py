@@ -61,6 +61,7 @@ class Progress(NamedTuple):
     tail_steps: Array  # grows along a tail like that of e⁻ᵗ, and is halved towards a minimizer
     leader: Array  # the variable that grew most in the last step along a tail, or -1
     free_iterations: Array  # secant steps that count in `nit`, but not against the usual `maxiter`
+    restarts: Array  # of a model's secant steps, since they last gained
 
 
 class RunState(NamedTuple):

@@ -13,13 +13,12 @@ from jax import Array, lax
 
 from jmfrtr._core.step.lanczos import basis_rows
 from jmfrtr._jaxprs import fits_one_kernel, in_few_kernels, is_for_host, trace
-from jmfrtr._plumbing.sharding import vary
 from jmfrtr._plumbing.vectors import frozen
 from jmfrtr._problem.problem import Problem
 
 Outcome = Any  # what is kept of a run
 Report = Callable[[Array], None]  # told the indices of members that have just finished
-Inputs = tuple[Array, list[Any]]  # x0, and every other array that a run reads
+Inputs = tuple[Any, list[Any]]  # x0, and every other array that a run reads
 
 # On a CPU, lanes pay only where launching a kernel costs more than its arithmetic.
 CPU_LANES = 128
@@ -35,15 +34,16 @@ class Runner(NamedTuple):
     cpu_lanes: int
     accelerator_lanes: int
     has_effects: bool
+    output: Outcome  # its types
 
 
 def as_runner(
-    problem: Problem, solve: Callable[[Array], Outcome], x0: Array, constraints: int
+    problem: Problem, solve: Callable[[Any], Outcome], x0: Any, constraints: int
 ) -> tuple[Runner, Inputs]:
     """The inputs are held constant, so that differentiating a solution unrolls no loop."""
     traced, n, work = trace(solve, x0), problem.layout.size, problem.objective.work
     is_tiny = n <= CPU_LARGEST_BATCHED and work <= CPU_MOST_WORK_BATCHED and not constraints
-    has_lanes = is_tiny and not fits_one_kernel(problem.objective, vary(x0, problem.axes))
+    has_lanes = is_tiny and not fits_one_kernel(problem.objective, problem.x0)
     entries_per_lane = (n + constraints) * (basis_rows(n, problem.method.max_lanczos) + 64)
     entries_per_lane += work // 8  # roughly, what autodiff keeps of f
     call = traced.call  # and not the constants, which are tracers
@@ -52,6 +52,7 @@ def as_runner(
         cpu_lanes=CPU_LANES if has_lanes else 1,
         accelerator_lanes=max(1, min(ACCELERATOR_ENTRIES // entries_per_lane, 2**16)),
         has_effects=traced.has_effects,
+        output=traced.output,
     )
     return runner, frozen((x0, traced.constants))
 

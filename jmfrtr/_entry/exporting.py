@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jmfrtr._entry.global_search import SearchResult
 from jmfrtr._entry.gltr import GLTRResult
 from jmfrtr._entry.multistart import MultistartResult
 from jmfrtr._entry.stored import OptimizerState, SolverState
@@ -19,6 +20,7 @@ def register_pytrees() -> None:
         deserialize_auxdata=lambda _: (),
     )
     kinds: list[Any] = [ConstrainedInfo, GLTRResult, MultistartResult, OptimizerState, SolverState]
+    kinds.append(SearchResult)
     for kind in kinds:
         if hasattr(kind, "_fields"):
             name = f"jmfrtr.{kind.__name__}"

@@ -36,6 +36,7 @@ def minimize(
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     maxfev: ArrayLike | None = None,
+    trainable: Any = None,
     radius: ArrayLike | None = None,
     has_aux: bool = False,
     hessian: str | Callable[..., Any] = "auto",
@@ -64,6 +65,8 @@ def minimize(
         maxiter: The most iterations, each a trial step or up to 50 secant steps. With None, every
             step is an iteration, and the run may go as far as 1000 would allow, or to `maxfev`.
         maxfev: The most evaluations, `nfev + nhev`, give or take two. None is no limit.
+        trainable: Booleans in a pytree prefix of `x0`, or for an NNX model one of Flax's filters.
+            The other leaves stay as they are. None trains all, or in an NNX model its `Param`s.
         radius: The first radius, or None for the method's own.
         has_aux: Whether `f` returns a pair.
         hessian: "forward-over-reverse", "reverse-over-reverse", "forward-over-forward",
@@ -109,10 +112,12 @@ def minimize(
         progress=progress,
         **unknown,
     )
-    numbers, others = split_variables(x0)
-    call = traced_call(f, numbers, others, args, options)
-    result = solved_with_structure(lambda call: compiled(_solve, call, numbers), call, numbers)
-    return with_others(result, others)
+    numbers, others = split_variables(x0, "x0", trainable)
+    return with_others(solved(traced_call(f, numbers, others, args, options), numbers), others)
+
+
+def solved(call: Call, numbers: Any) -> Result:
+    return solved_with_structure(lambda call: compiled(_solve, call, numbers), call, numbers)
 
 
 def of_residuals(
@@ -125,8 +130,9 @@ def of_residuals(
     may_move_start: bool = True,
 ) -> Result:
     """`least_squares` without a robust loss, or `root`."""
-    options, args = checked_options(goal, **keywords), as_args(args)
-    numbers, others = split_variables(x0)
+    trainable, args = keywords.pop("trainable", None), as_args(args)
+    options = checked_options(goal, **keywords)
+    numbers, others = split_variables(x0, "x0", trainable)
     whole = function if in_axes is None else for_all_samples(function, in_axes, args)
     call = traced_call(whole, numbers, others, args, options, goal)
 
@@ -152,10 +158,11 @@ def of_residuals(
 
 @keeping_shardings
 def _solve(call: Call, numbers: Any) -> Result:
-    problem, solve, result, constraints = scheme_of(call, numbers)
+    problem, _, result, constraints = scheme = scheme_of(call, numbers)
     # The members of a `vmap` stay in step if they share a bar or a mesh.
     if not (call.options.progress or may_be_sharded()):
-        return result(solve_with_schedule(*as_runner(problem, solve, problem.x0, constraints)))
+        runner, inputs = as_runner(problem, scheme.solve, problem.x0, constraints)
+        return result(solve_with_schedule(runner, inputs))
     title = "root" if call.goal is Goal.ROOT else "minimize"
     show = functools.partial(iteration_bar(title), problem) if call.options.progress else None
-    return result(without_derivatives(lambda: solve(problem.x0, show)))
+    return result(without_derivatives(lambda: scheme.solve(problem.x0, show)))

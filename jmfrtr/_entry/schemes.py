@@ -25,25 +25,29 @@ from jmfrtr._sensitivity.implicit import with_derivatives
 
 class Scheme(NamedTuple):
     problem: Problem
-    solve: Callable[..., Any]  # (x0, show=None) ↦ the outcome
+    run: Callable[..., Any]  # (problem, x0, show=None) ↦ the outcome
     result: Callable[[Any], Result]  # from the loop's outcome, with the derivatives of a solution
     constraints: int = 0  # how many values they have
+
+    def solve(self, x0: Array, show: Any = None) -> Any:
+        return self.run(self.problem, x0, show)
 
 
 def scheme_of(call: Call, numbers: Any) -> Scheme:
     problem, options = make_problem(call, numbers), call.options
     if call.goal is Goal.ROOT:
-        return Scheme(
-            problem, partial(roots.solve, problem, call), partial(roots.as_result, problem)
-        )
+        return Scheme(problem, partial(roots.solve, call), partial(roots.as_result, problem))
 
     def result(end: Any) -> Result:
         return as_result(with_derivatives(problem, end), problem.layout, problem.mode_index)
 
     if options.constraints is None:
-        return Scheme(problem, partial(solve, problem), result)
+        return Scheme(problem, solve, result)
     task = make_task(problem, options)
-    solve_task = partial(_solve_constrained, task, call.may_factorize)
+
+    def solve_task(problem: Problem, x0: Array, show: Any = None) -> Any:
+        return _solve_constrained(task._replace(problem=problem), call.may_factorize, x0, show)
+
     return Scheme(problem, solve_task, partial(solution.as_result, task), known(task.layout.size))
 
 

@@ -45,12 +45,13 @@ class Solver:
 
     def __init__(self, f: Callable[..., Any], **options: Any) -> None:
         checks.function("f", f)
+        self._trainable = options.pop("trainable", None)
         self._f, self._options = f, stepping_options("Solver", options)
         self._bar = iteration_bar() if self._options.progress else None
 
     def init(self, x0: Any, *args: Any) -> SolverState:
         """Evaluate f at x0, and prepare the first step."""
-        numbers, others = split_variables(x0)
+        numbers, others = split_variables(x0, "x0", self._trainable)
         return self._proceed(numbers, others, None, args)
 
     def step(self, state: SolverState, *args: Any) -> tuple[SolverState, Info]:

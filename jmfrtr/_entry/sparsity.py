@@ -39,7 +39,7 @@ def find_sparsity(
         2998 3
     """
     checks.function("fun", fun)
-    (numbers, others), args = split_variables(x0), as_args(args)
+    (numbers, others), args = split_variables(x0, "x0", None), as_args(args)
     if not is_eager((numbers, args)):
         raise TypeError("Call `find_sparsity` outside `jit`, and pass what it returns in.")
     options = Options(constraints=checked_constraints(constraints))

@@ -15,12 +15,13 @@ from jmfrtr._core import state as core
 from jmfrtr._core.iteration import filter as filters
 from jmfrtr._core.iteration.runaway import CONVINCING_STEPS
 from jmfrtr._core.secant.memory import Memory
+from jmfrtr._core.secant.training import is_training
 from jmfrtr._core.state import Progress, Stage, last_that_holds
 from jmfrtr._core.step import gltr, lanczos, tridiagonal
-from jmfrtr._plumbing.vectors import norm
+from jmfrtr._plumbing.vectors import norm, select
 from jmfrtr._result import RUNNING, Info
 
-FORMAT = 5
+FORMAT = 6
 _COUNTS = 64  # a count that stays below this shares a field with a second number, in its multiples
 
 
@@ -80,10 +81,10 @@ class Watch(NamedTuple):
     least_gradient: Array
     peak_curvature: Array  # from format 5, `Progress.free_iterations`
     fruitless: Array  # `Progress.failures`; before format 5, with the leader in its multiples
-    noisy: Array  # with `Progress.tail_steps` in its multiples
+    noisy: Array  # with `Progress.tail_steps` in its multiples, and `restarts` in theirs
     at_floor: Array  # `Progress.within_rounding`
     escaping: Array  # the step leads to a lower point that the check found
-    cornered: Array  # not in use
+    cornered: Array  # from format 6, the next step is a secant step
     plunged: Array  # format 1 only: the last trial value was -∞
     spent: Array  # not in use
     settled: Array  # not in use
@@ -164,7 +165,8 @@ def to_stored(state: core.RunState, history: Info | None) -> State:
     progress, no = state.progress, jnp.zeros_like(state.is_running)
     basis, matrix, *norms = state.krylov
     if state.memory is not None:
-        numbers, walks = _numbers_of(state.memory)[0], state.is_in(Stage.SECANT)
+        numbers = _numbers_of(state.memory)[0]
+        walks = state.is_in(Stage.SECANT) | is_training(state.memory)
         packed = jnp.pad(numbers, (0, basis.size - numbers.size)).reshape(basis.shape)
         basis = jnp.where(walks, packed, basis)
         matrix = matrix._replace(size=jnp.where(walks, -1 - state.memory.updates, matrix.size))
@@ -172,10 +174,11 @@ def to_stored(state: core.RunState, history: Info | None) -> State:
         **{name: getattr(progress, name) for name in _ALIKE_IN_WATCH},
         peak_curvature=progress.free_iterations.astype(state.predicted.dtype),
         fruitless=progress.failures,
-        noisy=progress.noisy + _COUNTS * progress.tail_steps,
+        noisy=progress.noisy + _COUNTS * (progress.tail_steps + _COUNTS * progress.restarts),
         at_floor=progress.within_rounding,
         escaping=state.is_in(Stage.ESCAPE),
-        **dict.fromkeys(("cornered", "plunged", "spent", "settled"), no),
+        cornered=state.is_in(Stage.SECANT),
+        **dict.fromkeys(("plunged", "spent", "settled"), no),
     )
     return State(
         **{name: getattr(state, name) for name in _ALIKE},
@@ -201,8 +204,12 @@ def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.Ru
     holds_memory, walks = matrix.size < 0, jnp.bool_(False)
     if memory is not None:
         numbers, unravel = _numbers_of(memory)
-        memory = unravel(basis.ravel()[: numbers.size])._replace(updates=-1 - matrix.size)
+        kept = unravel(basis.ravel()[: numbers.size])._replace(updates=-1 - matrix.size)
         walks = holds_memory & ~is_older
+        if is_training(memory):  # before format 6 there was no such memory, so it begins anew
+            kept = select(format_ < 6, memory, kept)
+            walks = watch.cornered | (format_ < 6)
+        memory = kept
     status = last_that_holds(
         Stage.MODEL,
         (stored.trying & ~is_older, Stage.TRIAL),
@@ -211,6 +218,7 @@ def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.Ru
         (stored.status != RUNNING, stored.status),
     )
     tail_steps, noisy = jnp.divmod(watch.noisy, _COUNTS)
+    restarts, tail_steps = jnp.divmod(tail_steps, _COUNTS)
     progress = Progress(
         **{name: getattr(watch, name) for name in _ALIKE_IN_WATCH},
         failures=jnp.where(is_older, watch.fruitless % _COUNTS, watch.fruitless),
@@ -219,6 +227,7 @@ def from_stored(format_: Array, stored: State, memory: Memory | None) -> core.Ru
         tail_steps=jnp.where(watch.plunged, CONVINCING_STEPS, tail_steps),
         leader=jnp.where(is_older, watch.fruitless // _COUNTS, stored.pokes),
         free_iterations=jnp.where(is_older, 0, watch.peak_curvature).astype(jnp.int32),
+        restarts=restarts,
     )
     in_use = tridiagonal.Tridiagonal(matrix.alpha, matrix.beta, jnp.maximum(matrix.size, 0))
     return core.RunState(

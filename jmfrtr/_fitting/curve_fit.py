@@ -112,6 +112,8 @@ def curve_fit(
     function: Any = model if f is None else f
     checks.function("model" if f is None else "f", function)
     losses.check_loss(loss, f_scale, "poisson")
+    if "trainable" in options:
+        raise TypeError("`curve_fit` takes no `trainable`. Fix a parameter with equal `bounds`.")
     options, share = solver_options(method, jac, options)
     constraints = options["constraints"] = _of_parameters(constraints)
     has_aux = truth("has_aux", options.pop("has_aux", False))

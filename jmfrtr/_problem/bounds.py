@@ -91,8 +91,23 @@ def _for_each_leaf(bound: Any, absent: float, numbers: Any, batched: bool) -> li
         entries = [absent if entry is None else entry for entry in bound]
         is_traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(entries))
         bound = (jnp if is_traced else np).asarray(entries, float)
-    jax.tree.map(spread, bound, numbers, is_leaf=lambda value: value is None)
+    jax.tree.map(spread, _with_all_keys(bound, numbers), numbers, is_leaf=lambda a: a is None)
     return leaves
+
+
+def _with_all_keys(bound: Any, tree: Any) -> Any:
+    """A key that a dictionary leaves out is unbounded."""
+
+    def completed(part: Any, subtree: Any) -> Any:
+        if not (isinstance(part, dict) and isinstance(subtree, dict)):
+            return part
+        if unknown := [key for key in part if key not in subtree]:
+            raise ValueError(f"It has the key {unknown[0]!r}, but the keys are {list(subtree)}.")
+        filled = subtree.copy()
+        filled.update((key, _with_all_keys(part.get(key), subtree[key])) for key in subtree)
+        return filled
+
+    return jax.tree.map(completed, bound, tree, is_leaf=lambda a: a is None or isinstance(a, dict))
 
 
 def flat_box(bounds: Any, layout: Layout) -> Box:

@@ -23,7 +23,7 @@ from jmfrtr._jaxprs import (
 )
 from jmfrtr._method import Method
 from jmfrtr._plumbing.sharding import vary, varying_axes
-from jmfrtr._plumbing.vectors import epsilon, known
+from jmfrtr._plumbing.vectors import epsilon, known, resolution
 from jmfrtr._problem import models as derivatives
 from jmfrtr._problem.bounds import Box, flat_box
 from jmfrtr._problem.call import Call
@@ -39,6 +39,7 @@ MAX_FORMED = 32
 MAX_JACOBIAN = 2**25  # entries
 PRODUCT_TIME = 0.5  # ns, for each operation in f
 VECTOR_WORK = 10  # operations for each variable, in the step of Lanczos around a product
+ABOVE_THE_BAR = 1e-4  # of the height; with more, a run on a slope that flattens is given up
 USUAL_MAXITER, NO_LIMIT = 1000, 2**31 - 1
 
 
@@ -52,6 +53,18 @@ def light_share(like: Array) -> float:
     return min(epsilon(like) ** 0.5, 1e-6)
 
 
+class Rough(NamedTuple):
+    """For a run that is wanted only for its value, and ends unchecked once that is known."""
+
+    accuracy: Array  # if negative, the run is an ordinary one
+    bar: Array  # a value above this need be known only well enough to tell that it is
+
+    def knows(self, fun: Array, fall: Array) -> Array:
+        """Whether a step that promises this fall shows the value to be near enough."""
+        enough = self.accuracy + ABOVE_THE_BAR * jnp.maximum(fun - self.bar, 0)
+        return (fall <= enough.astype(fall.dtype) + resolution(fun, fall)) & (self.accuracy >= 0)
+
+
 class Problem(NamedTuple):
     layout: Layout
     x0: Array
@@ -63,7 +76,7 @@ class Problem(NamedTuple):
     is_fit: bool  # f is half a sum of squares
     residuals: Traced | None  # of a Gauss-Newton model, if they have second derivatives
     forms_jacobian: bool
-    precondition: Traced | None  # (x, v) ↦ M⁻¹v
+    precondition: Any  # None, or (x, v) ↦ M⁻¹v
     sparsity: Sparsity | None
     factorizer: Factorizer | None
     equations: Traced | None  # the residuals of a fit
@@ -79,6 +92,9 @@ class Problem(NamedTuple):
     history: int
     callback: Callable[[Array, Info], Array] | None
     axes: frozenset[Any]  # of an enclosing shard_map, along which runs differ
+    reuses_basis: bool = True  # of Lanczos, for the step after a rejected one
+    rough: Rough | None = None
+    unit: Array | None = None  # of each variable, if the distance that it may move is known
 
     @property
     def mode_index(self) -> Array:

@@ -34,6 +34,9 @@ class _Bar:
                 bar.total = bar.n
                 self._close()
 
+    def show_round(self, rounds: Any, least: Any, running: Any) -> None:
+        self.show_iteration(rounds, 0, running, least)
+
     def add_finished(self, count: Any, total: Any) -> None:
         with self._lock:
             self._opened(total).update(int(count))
@@ -61,6 +64,20 @@ def iteration_bar(description: str = "minimize") -> Callable[[Problem, Any], Non
         total = problem.maxiter * (0 if problem.counts_each_step else 1)
         arguments = state.nit, total, state.is_running, *figures
         jax.debug.callback(bar.show_iteration, *map(over_lanes, arguments))
+
+    return report
+
+
+def rounds_bar(mesh: Any) -> Callable[[Array, Array, Array], None]:
+    """To call with the rounds so far, the least value, and whether the search goes on."""
+    bar = _Bar("global_search", "round")
+
+    def report(*figures: Array) -> None:
+        def send() -> None:
+            jax.debug.callback(bar.show_round, *map(over_lanes, figures))
+
+        is_first = mesh is None or jax.lax.axis_index(mesh.axis_names) == 0
+        jax.lax.cond(is_first, send, lambda: None)
 
     return report
 

@@ -1,4 +1,4 @@
-"""`plot_history`: a picture of a run."""
+"""Pictures of a run, and of where many runs ended."""
 
 from typing import Any
 
@@ -34,13 +34,7 @@ def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
         raise ValueError(
             "`result` is a batch. Pick one run with jax.tree.map(lambda a: a[i], result)."
         )
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("`plot_history` needs matplotlib: pip install matplotlib") from error
-        ax = pyplot.subplots(layout="constrained")[1]
-
+    ax = _axes(ax, "plot_history")
     history = jax.tree.map(lambda rows: np.asarray(rows)[: int(result.nit)], result.history)
     iteration = np.arange(1, len(history.fun) + 1)
     value, label = history.fun, "value"
@@ -63,3 +57,50 @@ def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()
     return ax
+
+
+def plot_minima(result: Any, ax: Any = None) -> Any:
+    """Draw the final values of many runs, sorted. Each level stretch is a minimum.
+
+    Args:
+        result: Of `multistart`, or of `global_search`, which keeps only the lowest minima.
+        ax: The matplotlib axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> many = jmfrtr.multistart(lambda x: x**2 / 9 - jnp.cos(2 * x), jnp.arange(-6.0, 7))
+        >>> jmfrtr.plot_minima(many).get_ylabel()
+        'final value'
+    """
+    if not hasattr(result, "minima"):
+        kind = type(result).__name__
+        raise TypeError(f"`result` must come from `multistart` or `global_search`; got a {kind}.")
+    if np.ndim(result.best.status):
+        raise ValueError("`result` is a batch. Pick one with jax.tree.map(lambda a: a[i], result).")
+    if hasattr(result, "runs"):
+        values, success = jax.device_get((result.runs.fun, result.runs.success))
+        order = np.argsort(values)[: np.sum(~np.isnan(values))]
+        values, success = values[order], success[order]
+    else:
+        values = np.repeat(*jax.device_get((result.minima.fun, result.minima.count)))
+        success = np.ones(values.size, bool)
+    ax, ranks = _axes(ax, "plot_minima"), np.arange(1, values.size + 1)
+    ax.plot(ranks[success], values[success], ".", label="at a minimizer")
+    if not success.all():
+        ax.plot(ranks[~success], values[~success], "x", color="tab:red", label="no success")
+        ax.legend()
+    ax.set(xlabel="runs, lowest first", ylabel="final value")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
+
+
+def _axes(ax: Any, name: str) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(f"`{name}` needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(layout="constrained")[1]

@@ -54,7 +54,7 @@ class _Search(NamedTuple):
     attempt: Array
 
 
-def solve(problem: Problem, call: Call, x0: Array, show: Show | None = None) -> Outcome:
+def solve(call: Call, problem: Problem, x0: Array, show: Show | None = None) -> Outcome:
     """`problem` is the least squares of the call."""
     assert problem.equations is not None
     if (count := problem.equations.output[0].size) != x0.size:

@@ -56,9 +56,9 @@ def _jitted() -> Any:
 class _Solve:
     """A routine on one program. `jit` tells apart devices, shardings and JAX's settings."""
 
-    def __init__(self, is_eager: bool) -> None:
+    def __init__(self, tries_host: bool) -> None:
         self.jitted, self.for_host, self.table = _jitted(), _jitted(), CallbackTable()
-        self.attempts = Attempts() if is_eager else None
+        self.attempts = Attempts() if tries_host else None
 
     def __call__(self, function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
         unkeyed = _Unkeyed(function)
@@ -105,7 +105,7 @@ def _entry(key: Hashable, scalars: list[Hashable]) -> _Entry:
 
 
 @allowing_transfers
-def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
+def compiled(routine: Callable[..., Any], *arguments: Any, may_use_host: bool = True) -> Any:
     """`routine(*arguments)` under `jit`. The arguments hold arrays, settings and `Program`s."""
     # Indices stand in for the objects in aux, so that each call gets its own objects back.
     objects: list[Any] = []
@@ -119,7 +119,8 @@ def compiled(routine: Callable[..., Any], *arguments: Any) -> Any:
         output = node.code.output._replace(structure=structure)
         return dataclasses.replace(node, code=dataclasses.replace(node.code, output=output))
 
-    output = _compiled(routine, _map_programs(numbered, replace_static(arguments, number)))
+    arguments = _map_programs(numbered, replace_static(arguments, number))
+    output = _compiled(routine, arguments, may_use_host)
     return replace_static(output, objects.__getitem__) if objects else output
 
 
@@ -127,7 +128,7 @@ def _map_programs(function: Callable[[Program], Program], tree: Any) -> Any:
     return jax.tree.map(lambda n: function(n) if is_program(n) else n, tree, is_leaf=is_program)
 
 
-def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...], may_use_host: bool) -> Any:
     arrays, skeleton = partition(arguments)
     codes = [leaf for leaf in skeleton.static if isinstance(leaf, Code)]
     # The members of a `vmap` may differ by its index alone, and then no argument is a tracer.
@@ -139,7 +140,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     has_functions = callbacks or not is_complete or any(s.has_rules for s in descriptions.values())
     # Within a `jit`, Python functions may hold its tracers, which must not outlive it.
     if (staged and has_functions) or not all(each.can_recur for each in descriptions.values()):
-        return _run(_Solve(eager), routine, arguments)
+        return _run(_Solve(eager and may_use_host), routine, arguments)
 
     # Callbacks can be exchanged only if all are known, and the call is over when it returns.
     exchanged = callbacks if eager and is_complete else []
@@ -161,7 +162,7 @@ def _compiled(routine: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     arguments = _map_programs(lambda p: p.with_constants(descriptions[p.code], level), arguments)
     # A solve that exchanges callbacks serves one call at a time, so it is taken out while it runs.
     solve = entry.solves.pop(level, None) if exchanged else entry.solves.get(level)
-    solve = solve or _Solve(eager)
+    solve = solve or _Solve(eager and may_use_host)
     output = _run(solve, routine, arguments, exchanged if eager else None)
     if solve.table.is_reusable:
         entry.solves[level] = solve

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmfrtr._plumbing.partition import is_traced
-from jmfrtr._plumbing.roles import are_settings
+from jmfrtr._plumbing.roles import are_settings, are_trained
 from jmfrtr._plumbing.sharding import abstract
 from jmfrtr._plumbing.vectors import LinearMap
 
@@ -75,9 +75,11 @@ def replace_static(tree: Any, function: Callable[[Any], Any]) -> Any:
     return _map_hidden(lambda value: _Verbatim(function(value)), tree)
 
 
-def split_variables(x: Any, name: str = "x0", *, batched: bool = False) -> tuple[Any, Any]:
+def split_variables(
+    x: Any, name: str, trainable: Any = True, *, batched: bool = False
+) -> tuple[Any, Any]:
     """`split_numbers`, for as many as a solver can take. `batched` leaves have an extra axis."""
-    numbers, others = split_numbers(x, name)
+    numbers, others = split_numbers(x, name, trainable)
     for shape in map(np.shape, jax.tree.leaves(numbers)):
         if any(map(jax.export.is_symbolic_dim, shape[batched:])):
             raise TypeError(
@@ -87,14 +89,15 @@ def split_variables(x: Any, name: str = "x0", *, batched: bool = False) -> tuple
     return numbers, others
 
 
-def split_numbers(x: Any, name: str) -> tuple[Any, Any]:
+def split_numbers(x: Any, name: str, trainable: Any = True) -> tuple[Any, Any]:
     """The numbers of x, and the other leaves or None. Each has None in the other's places."""
     leaves, structure = jax.tree.flatten(x)
-    numeric = [
-        _is_number(a) and not fixed for a, fixed in zip(leaves, are_settings(x), strict=True)
-    ]
+    roles = zip(leaves, are_settings(x), are_trained(x, trainable, name), strict=True)
+    numeric = [_is_number(leaf) and is_trained and not fixed for leaf, fixed, is_trained in roles]
     pairs = list(zip(leaves, numeric, strict=True))
     if not any(is_number and getattr(leaf, "size", 1) != 0 for leaf, is_number in pairs):
+        if trainable is not None and trainable is not True:
+            raise ValueError(f"`trainable` leaves no number of `{name}` to train.")
         raise ValueError(
             f"`{name}` has no number in it. Pass an array, or a pytree with at least one "
             f"non-empty array or Python number; got {x!r}."

@@ -69,7 +69,7 @@ def test_a_start_in_mixed_units():
     def sscosine(x):
         return jnp.sum(jnp.cos((units * x)[:-1] ** 2 - 0.5 * (units * x)[1:]))
 
-    result = jmfrtr.minimize(sscosine, 1 / units, gtol=1e-5)
+    result = jmfrtr.minimize(sscosine, 1 / units, gtol=1e-5, maxiter=1000)
     assert result.success
     assert result.nit <= 55
 

@@ -27,6 +27,8 @@ FIRST_RADIUS_IN_FITS = 0.25
 
 
 def first_units(problem: Problem, x: Array) -> Units | None:
+    if problem.unit is not None:
+        return Units(problem.unit, jnp.int32(-1), jnp.int32(0))
     is_affordable = x.size <= MAX_SIZE or problem.sparsity is not None
     if not (
         problem.method.rescale and problem.precondition is None and x.size > 1 and is_affordable

@@ -102,7 +102,11 @@ def _end_curvature(
     """sᵀBs after an accepted step. Before the first, the same product gauges ‖B‖ along g."""
     v, wanted, unknown = state.step.vector, accepted, jnp.full_like(trial.noise, jnp.inf)
     gauges = None
-    if stopping.may_end_early(problem) and not problem.method.relative_scale:
+    if (
+        stopping.may_end_early(problem)
+        and problem.unit is None
+        and not problem.method.relative_scale
+    ):
         gauges = state.is_in(Stage.MODEL) & (state.krylov.matrix_norm == 0)
         downhill = problem.projected(trial.point.x, trial.point.jac) / nonzero(trial.grad_norm)
         v, wanted = jnp.where(gauges, downhill, v), wanted | gauges

@@ -29,9 +29,8 @@ def test_point(
     gtol = problem.tolerance(new.progress.first_gradient)
     # With bounds, a smaller radius changes which of them the step meets, so it needs products.
     # And a factored step leaves no Krylov space.
-    has_model = verdict.new_model | (
-        old.is_in(Stage.TRIAL) & (problem.box is None) & ~has_factors(old)
-    )
+    reuses = problem.box is None and problem.reuses_basis
+    has_model = verdict.new_model | (old.is_in(Stage.TRIAL) & reuses & ~has_factors(old))
     status = last_that_holds(
         Stage.MODEL,
         (has_model, Stage.TRIAL),

@@ -1,16 +1,20 @@
-"""Two forms of the BFGS inverse H ≈ B⁻¹: a dense matrix, and the last few pairs."""
+"""Forms of the BFGS inverse H ≈ B⁻¹: a dense matrix, or the last few pairs over an H₀."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._core.secant import kronecker
 from jmfrtr._plumbing.vectors import dot, matmul, select, with_row
+from jmfrtr._tracing.variables import Layout
 
 MAX_DENSE_MEMORY = 64  # variables; beyond, pairs over a learnt diagonal are cheaper and as good
 MAX_FUSED = 32  # beyond this, XLA splits a sum into pieces, and is four times as slow
 # These were chosen on the timed workloads.
 USUAL_PAIRS, FEW_PAIRS = 10, 3
+MODEL_PAIRS = 30
 MAX_CACHED = 2**13  # variables; beyond this, the passes over the pairs wait for memory
 WORK_PER_PAIR = 32  # operations in f, for each variable, that make one more pair worth its passes
 SUMS_KEPT, MERIT_KEPT = 0.95, 0.8  # the shares of the diagonal's evidence that outlast a pair
@@ -63,6 +67,15 @@ class Diagonal(NamedTuple):
     of_y: Array
     merit: Array  # the mean log of how much better the learnt diagonal aligns y with s than I does
 
+    def times(self, v: Array) -> Array:
+        return self.entries * v
+
+    def updated(
+        self, s: Array, y: Array, sy: Array, learns: Array, growth: Array, count: Array
+    ) -> "Diagonal":
+        grown = self._replace(entries=growth * self.entries)
+        return select(learns, _next_diagonal(self, s, y, sy), grown)
+
 
 class Limited(NamedTuple):
     """L-BFGS in the compact form of Byrd, Nocedal and Schnabel (1994), which needs no loop."""
@@ -71,7 +84,7 @@ class Limited(NamedTuple):
     changes: Array  # Y
     curvatures: Array  # sᵀy of each pair
     inverse: Array  # R⁻¹, where R holds sᵢᵀyⱼ if pair i is no newer than pair j
-    diagonal: Diagonal
+    diagonal: Diagonal | kronecker.Kronecker  # H₀
     updates: Array
 
     @property
@@ -80,7 +93,7 @@ class Limited(NamedTuple):
 
     def times(self, v: Array) -> Array:
         a = matmul(self.inverse, matmul(self.steps, v))
-        r = self.diagonal.entries * (v - matmul(a, self.changes))
+        r = self.diagonal.times(v - matmul(a, self.changes))
         b = matmul(self.curvatures * a - matmul(self.changes, r), self.inverse)
         return r + matmul(b, self.steps)
 
@@ -94,13 +107,12 @@ class Limited(NamedTuple):
         # Dropping the oldest pair drops its row and column of R⁻¹ too, since R is triangular.
         kept = jnp.where(is_new[:, None] | is_new[None], 0, self.inverse)
         column = jnp.where(is_new, 1, -matmul(kept, matmul(steps, y))) / sy
-        grown = self.diagonal._replace(entries=pair.growth * self.diagonal.entries)
         return Limited(
             steps,
             changes,
             jnp.where(is_new, jnp.where(pair.learns, sy, 0), self.curvatures),
             jnp.where(is_new[None] & pair.learns, column[:, None], kept),
-            select(pair.learns, _next_diagonal(self.diagonal, s, y, sy), grown),
+            self.diagonal.updated(s, y, sy, pair.learns, pair.growth, self.updates),
             self.updates + pair.learns.astype(jnp.int32),
         )
 
@@ -132,8 +144,22 @@ def empty_memory(like: Array, rows: int, work: int) -> Memory | None:
     if n <= min(MAX_DENSE_MEMORY, rows):
         return Dense(jnp.eye(n, dtype=like.dtype), none)
     pairs = max(USUAL_PAIRS if n <= MAX_CACHED else FEW_PAIRS, work // (WORK_PER_PAIR * n))
-    pairs = min(pairs, rows)
-    while pairs > 0 and (2 * pairs + 3) * n + pairs * (pairs + 1) + 1 > rows * n:
+    zeros = jnp.zeros(n, like.dtype)
+    return _limited(Diagonal(zeros + 1, zeros, zeros, jnp.zeros((), like.dtype)), like, pairs, rows)
+
+
+def model_memory(layout: Layout, like: Array, rows: int, work: int) -> Limited | None:
+    """The form that knows the shapes of the leaves, if f is costly enough to pay for it."""
+    room = (rows - 2 * FEW_PAIRS - 3) * like.size
+    stacks = kronecker.stacks_of(layout, work, room) if like.size > MAX_DENSE_MEMORY else None
+    return _limited(kronecker.identity(stacks, like), like, MODEL_PAIRS, rows) if stacks else None
+
+
+def _limited(diagonal: Any, like: Array, pairs: int, rows: int) -> Limited | None:
+    """With as many of these pairs as fit beside H₀."""
+    n, pairs = like.size, min(pairs, rows)
+    room = rows * n - sum(leaf.size for leaf in jax.tree.leaves(diagonal))
+    while pairs > 0 and 2 * pairs * n + pairs * (pairs + 1) > room:
         pairs -= 1
     if pairs < 2:
         return None
@@ -141,7 +167,5 @@ def empty_memory(like: Array, rows: int, work: int) -> Memory | None:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, like.dtype)
 
-    diagonal = Diagonal(zeros(n) + 1, zeros(n), zeros(n), zeros())
-    return Limited(
-        zeros(pairs, n), zeros(pairs, n), zeros(pairs), zeros(pairs, pairs), diagonal, none
-    )
+    buffers = zeros(pairs, n), zeros(pairs, n), zeros(pairs), zeros(pairs, pairs)
+    return Limited(*buffers, diagonal, jnp.int32(0))

@@ -25,6 +25,7 @@ from jmfrtr._plumbing.vectors import epsilon, largest, nonzero, norm, select
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
+from jmfrtr._result import Status
 
 ROUNDING_ERROR = 64  # in units of ε: the backward error that rounding x and a short sum leave
 SMALL_SPACE = 48  # variables; chosen on the paper's problems
@@ -88,6 +89,9 @@ def propose(
         region = after_factored(problem, state, step)
         state = state._replace(region=select(wanted & has_factors(state), region, state.region))
     stage = stopping.test_step(problem, state, step, error, ~verdict.new_model)
+    if problem.rough is not None:
+        is_known = step.interior & problem.rough.knows(state.point.fun, predicted)
+        stage = last_that_holds(stage, (is_known, Status.CONVERGED))
     is_stiff = (stage == int(Stage.TRIAL)) & units.is_check_due(problem, state, step)
     return state._replace(
         status=last_that_holds(

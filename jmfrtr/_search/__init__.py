@@ -1,0 +1,1 @@
+"""A global search over local minimizers, and the table of the distinct ones."""
