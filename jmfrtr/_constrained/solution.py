@@ -54,6 +54,10 @@ class Outcome(NamedTuple):
     def status(self) -> Array:
         return self.run.status
 
+    @property
+    def fun(self) -> Array:
+        return self.run.fun
+
 
 def outcome(
     point: Candidate, status: Array, nit: Array, nfev: Array, nhev: Array, history: Any

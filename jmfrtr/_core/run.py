@@ -173,6 +173,10 @@ class Outcome(NamedTuple):
     runaway: Array  # the variable that runs away, or -1
     is_regular: Array | None = None  # the Hessian has proved well conditioned, and x accurate
 
+    @property
+    def fun(self) -> Array:
+        return self.point.fun
+
 
 def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None = None) -> Outcome:
     """A whole run. `show` is called at the start, and after each iteration."""

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jmfrtr._core.step.lanczos import basis_rows
 from jmfrtr._jaxprs import fits_one_kernel, in_few_kernels, is_for_host, trace
-from jmfrtr._plumbing.vectors import frozen
+from jmfrtr._plumbing.sharding import vary, varying_axes
+from jmfrtr._plumbing.vectors import frozen, select
 from jmfrtr._problem.problem import Problem
 
 Outcome = Any  # what is kept of a run
@@ -35,6 +36,13 @@ class Runner(NamedTuple):
     accelerator_lanes: int
     has_effects: bool
     output: Outcome  # its types
+
+
+class Race(NamedTuple):
+    """For a batch that is wanted only until one of its runs has won."""
+
+    has_won: Callable[[Outcome], Array]
+    cut_short: Callable[[Inputs], Inputs]  # the inputs of a run that is to end at once
 
 
 def as_runner(
@@ -84,29 +92,36 @@ def run_batch(
     count: int,
     lanes: int | None = None,
     report: Report | None = None,
+    race: Race | None = None,
 ) -> Outcome:
     """`batched` says which of the inputs have a row for each member."""
     axes = jax.tree.map(lambda has_rows: 0 if has_rows else None, batched)
     if not isinstance(count, int) or count == 0:  # symbolic in an export, or nothing to schedule
         return jax.vmap(runner.solve, (axes,))(inputs)
 
-    def solve_block(indices: Array) -> Outcome:
+    def solve_block(is_over: Array | None, indices: Array) -> tuple[Array | None, Outcome]:
         def pick(has_rows: bool, array: Array) -> Array:
             return jnp.asarray(array).at[indices].get(mode="clip") if has_rows else array
 
         solve = jax.vmap(runner.solve, (axes,)) if indices.ndim else runner.solve
-        ends = solve(jax.tree.map(pick, batched, inputs))
+        own = jax.tree.map(pick, batched, inputs)
+        if race is None or is_over is None:
+            ends = solve(own)
+        else:
+            ends = solve(select(is_over, race.cut_short(own), own))
+            is_over |= jnp.any(race.has_won(ends))
         if report is not None:
             # The report must wait for the runs, so it is made to depend on them.
             report(jnp.where((indices < count) & (ends.status >= 0), indices, -1))
-        return ends
+        return is_over, ends
 
     def in_blocks(lanes: int) -> Outcome:
         # Equal blocks share one program. The last is filled up with copies of the last member.
         blocks = -(-count // lanes)
         indices = jnp.arange(blocks * (lanes := -(-count // blocks)), dtype=jnp.int32)
-        ends = lax.map(
-            lambda block: in_few_kernels(solve_block, block, is_body=True),
+        _, ends = lax.scan(
+            lambda is_over, block: in_few_kernels(solve_block, is_over, block, is_body=True),
+            race and vary(jnp.bool_(False), varying_axes(inputs)),
             indices if lanes == 1 else indices.reshape(blocks, lanes),
         )
         if lanes == 1:

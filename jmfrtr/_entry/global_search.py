@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
-from jmfrtr._entry.batches import as_runner, run_batch
+from jmfrtr._entry.batches import Race, as_runner, run_batch
 from jmfrtr._entry.meshes import checked_mesh, on_mesh, traced_for_one
 from jmfrtr._entry.multistart import best_index, is_feasible
 from jmfrtr._entry.regions import checked_region, checked_starts
@@ -180,7 +180,7 @@ def _search(call: Call, corners: Any, settings: _Settings, mesh: Mesh | None) ->
         return problem.objective(problem.feasible(x))[0]
 
     def loop() -> Any:
-        solve, blank = _batch_solver(scheme, call, plan.region, settings, mesh)
+        solve, blank = _batch_solver(scheme, call, plan, settings, mesh)
         return search(plan, solve, value, vary(blank, problem.axes), bar)
 
     end = without_derivatives(loop)
@@ -215,10 +215,11 @@ def _plan(problem: Problem, corners: Any, settings: _Settings) -> Plan:
 
 
 def _batch_solver(
-    scheme: Scheme, call: Call, region: Box, settings: _Settings, mesh: Mesh | None
+    scheme: Scheme, call: Call, plan: Plan, settings: _Settings, mesh: Mesh | None
 ) -> tuple[Callable[[Orders], Ends], Ends]:
     """The solve of one trip, and zeros of the types that it returns."""
-    problem, size, widths = scheme.problem, settings.population, region.upper - region.lower
+    problem, size, region = scheme.problem, settings.population, plan.region
+    widths = region.upper - region.lower
     unit = power_of_two(jnp.where(widths > 0, widths, nonzero(largest(widths))))
 
     def solve_one(orders: Orders) -> Any:
@@ -232,15 +233,23 @@ def _batch_solver(
     runner, (_, common) = as_runner(problem, solve_one, one, scheme.constraints)
     batched = jax.tree.map(lambda _: True, one), [False] * len(common)
 
+    race = Race(
+        has_won=lambda ends: (ends.status == int(Status.CONVERGED)) & (ends.fun <= plan.target),
+        cut_short=lambda inputs: (inputs[0]._replace(maxiter=0 * inputs[0].maxiter), inputs[1]),
+    )
+
+    def run_all(orders: Orders) -> Any:
+        settled = settings.lanes, None, None if plan.target is None else race
+        return run_batch(runner, (orders, common), batched, len(orders.x0), *settled)
+
     def outcomes(orders: Orders) -> Any:
         if mesh is None:
-            return run_batch(runner, (orders, common), batched, size, settings.lanes)
+            return run_all(orders)
         block = -(-size // mesh.size)
         rows = jnp.minimum(
             lax.axis_index(mesh.axis_names) * block + jnp.arange(block, dtype=jnp.int32), size - 1
         )
-        share = jax.tree.map(lambda leaf: leaf[rows], orders)
-        ends = run_batch(runner, (share, common), batched, block, settings.lanes)
+        ends = run_all(jax.tree.map(lambda leaf: leaf[rows], orders))
         return jax.tree.map(lambda a: lax.all_gather(a, mesh.axis_names, tiled=True)[:size], ends)
 
     def described(ends: Any) -> Ends:

@@ -39,7 +39,7 @@ MAX_FORMED = 32
 MAX_JACOBIAN = 2**25  # entries
 PRODUCT_TIME = 0.5  # ns, for each operation in f
 VECTOR_WORK = 10  # operations for each variable, in the step of Lanczos around a product
-ABOVE_THE_BAR = 1e-4  # of the height; with more, a run on a slope that flattens is given up
+ABOVE_THE_BAR = 2e-3  # of the height; with more, a run on a slope that flattens is given up
 USUAL_MAXITER, NO_LIMIT = 1000, 2**31 - 1
 
 

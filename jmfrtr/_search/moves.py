@@ -16,7 +16,7 @@ from jmfrtr._problem.bounds import Box
 FIRST_HOP = 0.05  # of the region's width, for each variable
 LONGER, SHORTER = 1.3, 0.9  # after a hop that came back, and after one that ended higher
 CREDIT_KEPT = 0.9
-BY_CREDIT = 0.7  # the share of the moves; the rest are spread evenly
+BY_CREDIT = 0.8  # the share of the moves; the rest are spread evenly
 SCREENED = 32  # points, of which a fresh start is the lowest
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jmfrtr._jaxprs.cpu.marks import MAX_ENTRIES, fence, has_fence, sets_marks
-from jmfrtr._jaxprs.cpu.reductions import rule_for_short_sum, rule_for_strided
+from jmfrtr._jaxprs.cpu.reductions import rule_for_narrow, rule_for_short_sum, rule_for_strided
 from jmfrtr._jaxprs.cpu.rewriting import Rule, contains, is_ordinary, rewritten, unchanged
 from jmfrtr._jaxprs.evaluation import (
     opened,
@@ -90,7 +90,7 @@ def _rule_for_storing(equation: JaxprEqn) -> Rule | None:
         return _store_result
     if sets_marks():  # a kernel sees to its sums itself
         return None
-    return rule_for_short_sum(equation) or rule_for_strided(equation)
+    return rule_for_narrow(equation) or rule_for_short_sum(equation) or rule_for_strided(equation)
 
 
 def _flattens(equation: JaxprEqn) -> bool:

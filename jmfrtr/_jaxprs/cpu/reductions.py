@@ -21,6 +21,7 @@ from jmfrtr._jaxprs.primitives import (
 LONGEST_SINGLE_LOOP = 32
 MIN_STRIDED_ENTRIES = 128
 MAX_SLICES = 16
+NARROW = 4  # entries along a last axis
 
 _REDUCTIONS: dict[str, tuple[Any, Any, Any]] = {
     "reduce_sum": (jnp.sum, lax.add, 0),
@@ -57,6 +58,24 @@ def rule_for_short_sum(equation: JaxprEqn) -> Rule | None:
         return None
     axes = equation.params["axes"]
     return _sum_of_slices if len(axes) == 1 and shapes(equation)[0][axes[0]] <= MAX_SLICES else None
+
+
+def rule_for_narrow(equation: JaxprEqn) -> Rule | None:
+    """XLA's library for large reductions is slow if the last axis is short, as that of points is."""
+    name, (terms, *_) = understood_name(equation), types(equation)
+    if name not in ("reduce_sum", "reduce_max") or not is_ordinary(terms) or terms.ndim < 2:
+        return None
+    is_narrow = terms.size > MAX_ENTRIES and 1 < terms.shape[-1] <= NARROW
+    return _reduce_by_slices if is_narrow and terms.dtype.name in ("float32", "float64") else None
+
+
+def _reduce_by_slices(equation: JaxprEqn, array: Array) -> Array:
+    plain, combine, _ = _REDUCTIONS[name_of(equation)]
+    axes, last = equation.params["axes"], array.ndim - 1
+    others = tuple(axis for axis in axes if axis != last)
+    if last in axes:
+        return plain(fence(functools.reduce(combine, jnp.unstack(array, axis=last))), others)
+    return jnp.stack([plain(fence(part), axes) for part in jnp.unstack(array, axis=last)], -1)
 
 
 def _sum_of_slices(equation: JaxprEqn, array: Array) -> Array:
