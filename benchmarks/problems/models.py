@@ -138,7 +138,7 @@ def convolution() -> Training:
 
 
 def attention() -> Training:
-    """One block of a transformer, in Flax NNX, which learns a soft maximum over sets of 8 points."""
+    """A transformer's block, in Flax NNX, which learns a soft maximum over sets of 8 points."""
     from flax import nnx
 
     class Block(nnx.Module):

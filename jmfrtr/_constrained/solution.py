@@ -31,7 +31,7 @@ from jmfrtr._plumbing.vectors import (
 from jmfrtr._problem.bounds import Box
 from jmfrtr._result import Result, Status
 from jmfrtr._sensitivity.conjugate_residuals import most_products
-from jmfrtr._sensitivity.implicit import Solvers, gradient_with_derivatives, stationary_point
+from jmfrtr._sensitivity.implicit import Care, gradient_with_derivatives, stationary_point
 from jmfrtr._sparse import indefinite
 from jmfrtr._sparse.sparsity import Sparsity
 
@@ -115,8 +115,8 @@ def _with_derivatives(task: Task, end: Outcome) -> tuple[Point, Array]:
         problem.has_derivative(end.status),
         trace(lagrangian, z),
         Box(*(jnp.concatenate(side) / units for side in sides)),
-        Solvers(Partial(_solve_indefinite, problem.sparsity)),
-        solves_once=problem.method.light,
+        Partial(_solve_indefinite, problem.sparsity),
+        Care.NEVER if problem.method.light else Care.ALWAYS,
     )
     x, y = jnp.split(z * units, [n])
     return Point(x, fun, gradient_with_derivatives(problem.objective, x, at.jac), aux), y

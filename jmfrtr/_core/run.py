@@ -22,7 +22,7 @@ from jmfrtr._core.watching import empty_history, publish
 from jmfrtr._loops import if_any_lane, in_lane, while_loop
 from jmfrtr._method import Method
 from jmfrtr._plumbing.vectors import largest, select, typical_size
-from jmfrtr._problem.models import EXACT_MODES, Model
+from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import NO_LIMIT, Problem
 from jmfrtr._problem.start import with_finite_slope
 from jmfrtr._result import MODES, Result, Status, blank_info
@@ -86,7 +86,7 @@ def _first_radius(problem: Problem, start_size: Array) -> Array:
 
 
 def run(
-    problem: Problem, state: RunState, pause: Any = NO_LIMIT, *, once: bool = False
+    problem: Problem, state: RunState, pause: Array | None = None, *, once: bool = False
 ) -> RunState:
     """Go on until the run ends, reaches a limit, or would begin an iteration beyond `pause`.
 
@@ -108,9 +108,10 @@ def run(
     return while_loop(lambda carry: carry[1], cycle, (state, jnp.bool_(True)))[0]
 
 
-def _newton_stages(problem: Problem, state: RunState, pause: Any, once: bool) -> RunState:
+def _newton_stages(problem: Problem, state: RunState, pause: Array | None, once: bool) -> RunState:
     """The paper's iteration and the check."""
-    limit = jnp.minimum(pause, _iteration_limit(problem, state))
+    limit = _iteration_limit(problem, state)
+    limit = limit if pause is None else jnp.minimum(pause, limit)
 
     def model_for(state: RunState) -> Model:
         return problem.fast_model(typical_size(state.progress.widest), trial_point(problem, state))
@@ -171,7 +172,6 @@ class Outcome(NamedTuple):
     nhev: Array
     history: Any
     runaway: Array  # the variable that runs away, or -1
-    is_regular: Array | None = None  # the Hessian has proved well conditioned, and x accurate
 
     @property
     def fun(self) -> Array:
@@ -183,8 +183,6 @@ def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None =
     x0 = with_finite_slope(problem, x0)
     is_watched = bool(problem.history or problem.callback or show)
     start = first_state(problem, x0, watched=is_watched)
-    if _checks_the_true_hessian(problem) and not is_training(start.memory):
-        start = start._replace(is_regular=jnp.bool_(False))
     if not is_watched:
         return outcome(problem.method, run(problem, start), None)
 
@@ -198,13 +196,6 @@ def solve(problem: Problem, x0: Array, show: Callable[[RunState], None] | None =
     return outcome(problem.method, *end)
 
 
-def _checks_the_true_hessian(problem: Problem) -> bool:
-    """And in the plain units in which a derivative would solve with it."""
-    method, is_plain = problem.method, problem.precondition is None and problem.sparsity is None
-    looks = method.saddle_probe > 0 and not (method.relative_scale or method.light)
-    return looks and is_plain and problem.unit is None and problem.mode in EXACT_MODES
-
-
 def outcome(method: Method, state: RunState, history: Any) -> Outcome:
     """A run that is cut short counts as having reached its iteration limit."""
     status = jnp.where(state.is_running, int(Status.MAXITER), state.status)
@@ -216,8 +207,7 @@ def outcome(method: Method, state: RunState, history: Any) -> Outcome:
     leader = state.progress.leader
     runaway = jnp.where(is_on_a_tail(state.progress) & (leader >= 0), leader, widest)
     runaway = jnp.where(status == int(Status.UNBOUNDED), runaway, -1)
-    counts = state.nit, state.nfev, state.nhev
-    return Outcome(point, status, *counts, history, runaway, state.is_regular)
+    return Outcome(point, status, state.nit, state.nfev, state.nhev, history, runaway)
 
 
 def as_result(end: Outcome, layout: Layout, mode: Array) -> Result:

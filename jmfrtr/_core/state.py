@@ -82,7 +82,6 @@ class RunState(NamedTuple):
     nhev: Array
     info: Info | None  # about the last iteration, if anyone watches
     factoring: Any = None  # if the problem is sparse
-    is_regular: Array | None = None  # as the last check found, if a derivative can use that
 
     def is_in(self, first: Stage, *others: Stage) -> Array:
         found = self.status == int(first)

@@ -4,9 +4,10 @@ With θ for every array that f closes over or is given, ∇f(x, θ) = 0 gives H�
 free variables. The others move with their bounds.
 """
 
+import enum
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ from jmfrtr._problem.stiffness import equilibrating_scale
 from jmfrtr._result import Status
 from jmfrtr._sensitivity.dense_solve import invert
 from jmfrtr._sensitivity.iterative_solve import solve_symmetric
-from jmfrtr._sensitivity.plain_solve import solve_once, solve_regular
+from jmfrtr._sensitivity.plain_solve import is_regular, solve_once, solve_regular
 from jmfrtr._sensitivity.polish import polished
 from jmfrtr._sparse.definite import regular_factors
 from jmfrtr._sparse.factors import Factors
@@ -48,11 +49,12 @@ MAX_DIAGONALIZED = 500  # variables
 _Objective = Callable[[Array, list[Array]], tuple[Array, Any]]
 
 
-class Solvers(NamedTuple):
-    """How a derivative solves with the Hessian."""
+class Care(enum.Enum):
+    """When a derivative polishes the point, and resolves the soft directions of the Hessian."""
 
-    by_products: Partial  # takes the arguments of `solve_symmetric`
-    is_regular: Array | None = None  # then a plain solve at the point itself will do
+    NEVER = enum.auto()
+    UNLESS_REGULAR = enum.auto()
+    ALWAYS = enum.auto()
 
 
 def held_constant(compute: Callable[[], Tree]) -> Tree:
@@ -91,12 +93,13 @@ def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     converged, precondition = problem.has_derivative(end.status), problem.precondition
     if problem.sparsity is not None:
         precondition = _sparse_inverse(problem, end.point)
-    solvers, is_light = Solvers(Partial(solve_symmetric), end.is_regular), problem.method.light
-    if is_light:
+    # A preconditioner shows that a plain solve would be slow.
+    solve, care = Partial(solve_symmetric), Care.ALWAYS if precondition else Care.UNLESS_REGULAR
+    if problem.method.light:
         succeeded = end.status == int(Status.CONVERGED)
-        solvers = Solvers(Partial(solve_once, frozen(problem.x0), succeeded))
+        solve, care = Partial(solve_once, frozen(problem.x0), succeeded), Care.NEVER
     point = stationary_point(
-        end.point, converged, problem.objective, problem.box, solvers, precondition, is_light
+        end.point, converged, problem.objective, problem.box, solve, care, precondition
     )
     return end._replace(point=point)
 
@@ -127,14 +130,14 @@ def stationary_point(
     converged: Array,
     objective: Traced,
     box: Box | None,
-    solvers: Solvers,
+    by_products: Partial,
+    care: Care,
     precondition: Traced | None = None,
-    solves_once: bool = False,
 ) -> Point:
-    """The same point, with derivatives. With `solves_once`, it is taken as it is."""
-    rule = _identity_with_rule(objective.call, precondition and precondition.call, solves_once)
+    """The same point, with derivatives. `by_products` takes the arguments of `solve_symmetric`."""
+    rule = _identity_with_rule(objective.call, precondition and precondition.call, care)
     metric = frozen(precondition.constants) if precondition else []
-    return rule(point, converged, objective.constants, box, metric, solvers)
+    return rule(point, converged, objective.constants, box, metric, by_products)
 
 
 def gradient_with_derivatives(objective: Traced, x: Array, gradient: Array) -> Array:
@@ -172,7 +175,7 @@ def moving_part(
 def _identity_with_rule(
     objective: Callable[..., Any],
     precondition: Callable[..., Any] | None,
-    solves_once: bool,
+    care: Care,
 ) -> Callable[..., Point]:
     @jax.custom_jvp
     def solution(point: Point, converged: Array, constants: Any, box: Any, *rest: Any) -> Point:
@@ -181,7 +184,7 @@ def _identity_with_rule(
     @functools.partial(solution.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
         point = solution(*primals)  # so that higher orders come here too
-        _, converged, constants, box, metric, solvers = primals
+        _, converged, constants, box, metric, by_products = primals
         of_moving, theta, theta_dot = moving_part(objective, constants, tangents[2])
         box_dot = []
         if not all(map(is_zero, tangents[3] or ())):
@@ -190,8 +193,8 @@ def _identity_with_rule(
             _tangent,
             of_moving,
             precondition and functools.partial(precondition, metric, lax.stop_gradient(point.x)),
-            solvers,
-            solves_once,
+            by_products,
+            care,
             point,
             converged,
             theta,
@@ -216,8 +219,8 @@ def _instantiated(tangent: Any, like: Array) -> Array:
 def _tangent(
     objective: _Objective,
     precondition: Callable[[Array], Array] | None,
-    solvers: Solvers,
-    solves_once: bool,
+    by_products: Callable[..., Array],
+    care: Care,
     point: Point,
     converged: Array,
     theta: list[Array],
@@ -245,9 +248,11 @@ def _tangent(
         return linearize(y if y is x else project(y))[1]
 
     metric = precondition and (lambda v: free(precondition(free(v))))
-    x, gradient, is_regular = point.x, frozen(free(point.jac)), solvers.is_regular
-    is_in_doubt = converged if is_regular is None else converged & ~is_regular
-    if not solves_once:
+    x, gradient, is_in_doubt = point.x, frozen(free(point.jac)), converged
+    if care is Care.UNLESS_REGULAR:
+        probe = jnp.where(converged, free(pseudo_random(x)), 0)
+        is_in_doubt &= ~held_constant(lambda: is_regular(linearize(x)[1], probe, free(x), gradient))
+    if care is not Care.NEVER:
         stop = free(x), gradient
         closer, gradient = held_constant(
             lambda: polished(lambda y: linearize(project(y)), metric, *stop, is_in_doubt)
@@ -278,18 +283,20 @@ def _tangent(
 
     def plainly_or(careful: LinearMap, plain: LinearMap | None = None) -> LinearMap:
         """At a regular point it is `plain`, by default a solve with the Hessian."""
-        if is_regular is None:
+        if care is Care.ALWAYS:
             return careful
 
         def solve(b: Array) -> Array:
-            easy = (plain or functools.partial(solve_regular, hessian))(jnp.where(is_regular, b, 0))
-            return if_any_lane(is_in_doubt, lambda: jnp.where(is_regular, easy, careful(b)), easy)
+            easy = (plain or functools.partial(solve_regular, hessian))(
+                jnp.where(is_in_doubt, 0, b)
+            )
+            return if_any_lane(is_in_doubt, lambda: jnp.where(is_in_doubt, careful(b), easy), easy)
 
         return solve
 
     hessian, held_dot = hessian_at(x), with_bounds(box_dot)
-    solve = functools.partial(solvers.by_products, hessian, metric, free(x), gradient)
-    if solves_once:
+    solve = functools.partial(by_products, hessian, metric, free(x), gradient)
+    if care is Care.NEVER:
         x_dot = corrected(held_dot, solve, solve)
     elif known(x.size) <= MAX_DIAGONALIZED:
         inverse = held_constant(lambda: invert(hessian_at, x, gradient, is_in_doubt))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._core.iteration.stopping import regular_condition
 from jmfrtr._core.step.conjugate_gradients import conjugate_gradients, from_zero
 from jmfrtr._core.step.lanczos import Operator
 from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero
@@ -10,9 +11,26 @@ from jmfrtr._sensitivity.conjugate_residuals import System, most_products
 from jmfrtr._sensitivity.iterative_solve import MAX_ERROR
 
 TOLERANCE = 1e-13  # a larger residual could hide a large error along a soft direction
+MISS = 1e-5  # the residual of a probe, and so about its chance of overlooking a direction
+MOST_PROBING = 100  # products
+ACCURATE = 1e-4  # the relative error in x up to which a derivative needs no better point
 # Beside a valley of minimizers, the Hessian has a false curvature of about ‖∇f‖/‖x‖.
 FALSE_CURVATURE = 10  # in those units
 SOFT = 0.01  # of the largest curvature
+
+
+def is_regular(product: LinearMap, probe: Array, point: Array, gradient: Array) -> Array:
+    """Whether the Hessian is well conditioned, and the point so accurate that it needs no polish.
+
+    A solve for the pseudo-random `probe` cannot converge without meeting the least curvature.
+    """
+    operator = Operator(product)
+    start = from_zero(operator, probe, jnp.any(probe != 0))
+    end = conjugate_gradients(operator, start, jnp.inf, MISS, MOST_PROBING)
+    is_definite = (end.residual_squared <= MISS**2) & (end.products > 0)
+    is_definite &= regular_condition(point) * end.least > end.largest
+    error = gradient / end.least
+    return is_definite & (dot(error, error) <= ACCURATE**2 * dot(point, point))
 
 
 def solve_regular(product: LinearMap, b: Array) -> Array:

@@ -147,7 +147,7 @@ def formed(sparsity: Sparsity, linear: LinearMap, scale: Array) -> tuple[Array, 
     error = jnp.where(sparsity.structure.is_formed & jnp.isfinite(error), error, 0)
     terms = times(sparsity, jnp.abs(entries), jnp.abs(z))
     # The entries of a row may all have cancelled, which is no reason to doubt a proved pattern.
-    terms += epsilon(z) ** 0.25 * largest(terms) * sparsity.is_proved
+    terms += epsilon(z) ** 0.25 * largest(terms) * float(sparsity.is_proved)
     return entries, jnp.all(jnp.abs(error) <= epsilon(z) ** 0.5 * terms)
 
 

@@ -57,6 +57,12 @@ def test_the_penalty_is_the_least_over_a_slack():
 
 @pytest.mark.slow
 class TestInThePlane:
+    def test_the_multipliers_of_too_many_equalities_stay_small(self):
+        f, rows, x0, *_ = CASES["more equalities than variables"]
+        for start in x0 + 0.05 * np.random.default_rng(0).normal(size=(10, 2)):
+            result = solve(f, rows, start, dtype=np.float32)
+            assert result.success and np.abs(result.multipliers[0]).max() < 1e4
+
     @pytest.mark.parametrize("dtype", [np.float64, np.float32])
     @pytest.mark.parametrize("name", CASES)
     def test_closed_forms(self, name, dtype):

@@ -207,3 +207,31 @@ def test_a_root_of_sharded_equations(mesh):
     t = sharded(TARGETS, mesh)
     result = jmfrtr.root(lambda x, t: jnp.exp(x) - t, 0 * t, t)
     np.testing.assert_allclose(result.x, np.log(TARGETS), atol=1e-14)
+
+
+def test_a_global_search_on_a_mesh_has_a_derivative():
+    def lowest(t):
+        def f(x, t):
+            return jnp.sum((x - t) ** 2 - 3 * jnp.cos(5 * (x - t)))
+
+        region, mesh = (np.full(2, -4.0), np.full(2, 5.0)), jax.make_mesh((4,), ("i",))
+        return jmfrtr.global_search(f, region, t, mesh=mesh, population=6, rounds=40).best.x
+
+    np.testing.assert_allclose(jax.jit(lambda t: jax.jvp(lowest, (t,), (1.0,)))(1.0), 1)
+
+
+def test_starts_with_their_own_frozen_leaves_on_a_mesh():
+    starts, mesh = {"x": 0 * TARGETS, "t": TARGETS}, jax.make_mesh((4,), ("i",))
+    options = {"trainable": {"x": True, "t": False}, "method": jmfrtr.LIGHT, "gtol": 1e-9}
+    runs = jmfrtr.multistart(lambda p: exp_minus_linear(**p), starts, mesh=mesh, **options).runs
+    np.testing.assert_allclose(runs.x["x"], np.log(TARGETS), atol=1e-8)
+
+
+def test_a_layer_on_sharded_data():
+    rows, weights = np.split(np.random.default_rng(0).normal(size=(2010, 10)), [2000])
+    data = sharded(rows, jax.make_mesh((4,), ("i",)))
+    result = jmfrtr.minimize(
+        lambda w, rows: jnp.mean(jnp.cosh(rows @ (w - weights) / 9)), 0 * weights, data, gtol=1e-9
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, weights, atol=1e-5)

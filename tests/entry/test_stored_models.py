@@ -5,6 +5,7 @@ The files in tests/stored come from running this file with that release first on
 
 from pathlib import Path
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -79,6 +80,31 @@ def test_a_run_whose_settings_were_variables_goes_on(name):
     assert result.success
     for end in result.x, model:
         np.testing.assert_allclose(weights(end).ravel(), WEIGHTS, rtol=1e-6)
+
+
+def normalized_network():
+    rngs, x = nnx.Rngs(0), np.random.default_rng(0).normal(size=(1000, 12))
+    layers = nnx.Linear(12, 12, rngs=rngs), nnx.BatchNorm(12, rngs=rngs), jnp.tanh
+    model = nnx.Sequential(*layers, nnx.Linear(12, 1, rngs=rngs))
+    model.eval()
+    return lambda model: jnp.mean((model(x)[:, 0] - np.sin(x[:, 0] * x[:, 1])) ** 2), model
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient_promotion")
+def test_a_run_that_trained_its_statistics_goes_on_in_the_new_memory():
+    """Release 0.4.0 saved the leaves of this state after two iterations."""
+    loss, model = normalized_network()
+    solver = jmfrtr.Solver(loss, trainable=True, max_lanczos=24)
+    blank, saved = solver.init(model), np.load(ROOT / "tests/stored/format5_network.npz")
+    state = jax.tree.unflatten(jax.tree.structure(blank), saved.values())
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, blank)
+    before = solver.result(state)
+    assert (state.format, before.nit) == (5, 2)
+    assert before.fun == pytest.approx(loss(before.x))
+    for _ in range(60):
+        state = solver.step(state)[0]
+    assert state.loop.watch.cornered and solver.result(state).fun < 0.8 * before.fun
 
 
 if __name__ == "__main__":

@@ -41,6 +41,10 @@ def in_a_row(x, t):
     return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - t))
 
 
+def of_a_layer(weights, t):
+    return jnp.sum((jnp.ones((2000, 9)) @ weights - t.sum()) ** 2)
+
+
 IN_DISC = Constraint(lambda x, *_: x @ x, upper=1)
 
 
@@ -95,6 +99,9 @@ DIFFERENTIABLE = {
     "root": lambda t: jmfrtr.root(lambda x: jnp.exp(x) - t.sum(), X0, history=2).x,
     "sparsity": lambda t: jmfrtr.minimize(in_a_row, np.zeros(600), t.sum()).x[:2],
     "multistart": lambda t: jmfrtr.multistart(f, np.zeros((3, 2)), t, lanes=2).best.x,
+    "global_search": lambda t: jmfrtr.global_search(f, (X0, X0 + 1), t, target=t[0]).best.x,
+    "light": lambda t: jmfrtr.minimize(f, X0, t, method=jmfrtr.LIGHT).x,
+    "model": lambda t: jmfrtr.minimize(of_a_layer, np.ones((9, 9)), t).x[0, :2],
     "curve_fit": lambda t: jmfrtr.curve_fit(lambda t, a, b: a * t + b, t, t**2).errors,
     "standard_errors": lambda t: jmfrtr.standard_errors(f, X0, t, bounds=(-1, 1)),
     "inverse_hessian": lambda t: jmfrtr.inverse_hessian(f, X0, t)[0],

@@ -63,6 +63,10 @@ def newton_step(
     rows = jnp.where(residuals.active, unit / scales.constraints, 0)
     # Large problems have small singular values, which δ would damp. Stopping early stabilizes too.
     delta = (STABILIZATION * residuals.error) ** 2
+    # More constraints than variables cannot all hold in the model, and y would grow as 1/δ.
+    delta += jnp.where(
+        jnp.sum(residuals.active) > jnp.sum(residuals.free), epsilon(delta) ** 0.5, 0
+    )
 
     def product(z: Array) -> Array:
         dx, dy = jnp.split(z, [columns.size])

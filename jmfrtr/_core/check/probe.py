@@ -35,7 +35,6 @@ SHRINK = 0.125
 FEW_TRIES = 4  # enough to expose x³ and -x⁴
 ALL_TRIES = 32  # down to the rounding error of x
 UNRESOLVED = 100  # in units of ε‖B‖: a curvature that Lanczos cannot tell from zero
-ACCURATE = 1e-4  # the relative error in x up to which a derivative needs no better point
 CLEARLY = 100  # in units of its estimated rounding error: a difference in f that is surely real
 
 
@@ -45,7 +44,7 @@ class Finding(NamedTuple):
     refuted: Array  # none was found, but the curvature or the slope says that there is one
     is_level: Array  # a long try did not raise f, or the curvature is within rounding
     is_blocked: Array  # by bounds, so the search must be repeated with those variables held
-    is_regular: Array  # the Hessian is well conditioned, so the gradient shows x to be accurate
+    is_regular: Array  # the Hessian is well conditioned
     evaluations: Array
     products: Array
 
@@ -139,15 +138,9 @@ def probe(
     refuted = (expects_lower | end.is_rough) & by_default
     # A straight try leaves a curved valley, so a curvature within rounding counts as level too.
     is_level = end.is_level | ((count > 0) & (found.least <= ROUNDING * epsilon(x) * found.largest))
-    signs = refuted, is_level & by_default, is_blocked, _is_regular(state, found, gradient)
+    is_regular = found.is_certain & (regular_condition(x) * found.least > found.largest)
+    signs = refuted, is_level & by_default, is_blocked, is_regular
     return Finding(end.fall, step, *signs, end.number - start, found.products)
-
-
-def _is_regular(state: RunState, found: Curvature, gradient: Array) -> Array:
-    is_definite = found.is_certain & (regular_condition(gradient) * found.least > found.largest)
-    x, gradient = state.point.x / state.scale, state.scale * gradient
-    is_accurate = dot(gradient / found.least, gradient / found.least) <= ACCURATE**2 * dot(x, x)
-    return is_definite & is_accurate & ~state.is_in(Stage.BLOCKED)
 
 
 def _least_curved_line(problem: Problem, state: RunState, model: Model, wanted: Array) -> _Line:

@@ -12,7 +12,7 @@ from jax import Array
 from jmfrtr._core.check import units
 from jmfrtr._core.check.probe import Evaluate, Finding, probe
 from jmfrtr._core.iteration import runaway
-from jmfrtr._core.iteration.stopping import MAX_FAILURES, MAX_NOISY, allowed_error
+from jmfrtr._core.iteration.stopping import FEW_ULPS, MAX_FAILURES, MAX_NOISY, allowed_error
 from jmfrtr._core.state import Region, RunState, Stage, last_that_holds
 from jmfrtr._plumbing.vectors import epsilon, norm, resolution, select, typical_size
 from jmfrtr._problem.models import Model
@@ -84,15 +84,14 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
         (problem.room(nfev, nhev) <= 0, state.status),  # a check that was cut short shows nothing
     )
     region = Region(AFTER_ESCAPE * found.step.norm, jnp.ones_like(steepness))
-    if new.is_regular is not None:
-        is_unscaled = new.units is None or new.units.changes == 0
-        new = new._replace(is_regular=found.is_regular & is_unscaled)
     return new._replace(
         status=status,
         step=found.step,
         predicted=found.fall,
         region=select(found.fall > 0, region, new.region),
-        progress=new.progress._replace(noisy=jnp.int32(0)),
+        progress=new.progress._replace(
+            noisy=jnp.where(state.is_in(Stage.EARLY), new.progress.noisy, 0)
+        ),
         nfev=nfev,
         nhev=nhev,
     )
@@ -155,7 +154,12 @@ def _are_at_rest(problem: Problem, state: RunState, survey: Survey) -> Array:
     is_leader = jnp.arange(x.size, dtype=jnp.int32) == progress.leader
     unseen = jnp.where(runaway.is_on_a_tail(progress) & is_leader, 0, jnp.sqrt(resolution(fun, x)))
     allowed = jnp.maximum(survey.noise, survey.stiffness * (unseen + survey.stiffness * near_zero))
-    # An early check stands in for the last steps, so it allows far less.
-    strict = survey.noise * (epsilon(x) ** 0.75 / allowed_error(x))
-    allowed = jnp.where(state.is_in(Stage.EARLY), strict, allowed)
-    return jnp.all(jnp.abs(problem.projected(x, jac)) <= allowed)
+    # An early check stands in for the last steps, so it allows far less. Only noise that a step has
+    # met, or that the start had, excuses more than the rounding of x.
+    gradient = problem.projected(x, jac)
+    is_noise = (progress.noisy > 0) | (progress.least_gradient == progress.first_gradient)
+    share = jnp.where(is_noise, epsilon(x) ** 0.75, FEW_ULPS * epsilon(x)).astype(x.dtype)
+    allowed = jnp.where(
+        state.is_in(Stage.EARLY), survey.noise * (share / allowed_error(x)), allowed
+    )
+    return jnp.all(jnp.abs(gradient) <= allowed)

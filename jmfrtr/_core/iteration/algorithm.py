@@ -23,7 +23,7 @@ from jmfrtr._core.state import Point, Region, RunState, Stage
 from jmfrtr._core.step.proposal import propose
 from jmfrtr._loops import if_any_lane, only_if
 from jmfrtr._method import Method
-from jmfrtr._plumbing.vectors import dot, nonzero, norm, select
+from jmfrtr._plumbing.vectors import dot, norm, select
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Info
@@ -108,7 +108,7 @@ def _end_curvature(
         and not problem.method.relative_scale
     ):
         gauges = state.is_in(Stage.MODEL) & (state.krylov.matrix_norm == 0)
-        downhill = problem.projected(trial.point.x, trial.point.jac) / nonzero(trial.grad_norm)
+        downhill = problem.projected(trial.point.x, trial.point.jac) / trial.grad_norm
         v, wanted = jnp.where(gauges, downhill, v), wanted | gauges
     curvature = if_any_lane(wanted, lambda: dot(v, model.product(v)), unknown)
     if gauges is not None:

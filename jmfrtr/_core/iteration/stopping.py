@@ -113,17 +113,22 @@ def _is_all_rounding(
 def may_end_early(problem: Problem) -> bool:
     """The default stop may, if its check measures the condition of a Hessian in plain units."""
     is_plain = problem.precondition is None and problem.layout.is_uniform()
+    is_plain &= problem.mode != "function"
     return problem.gtol is None and problem.method.saddle_probe > 0 and is_plain
 
 
-def is_worth_an_early_check(problem: Problem, state: RunState, error: Array) -> Array:
+def is_worth_an_early_check(
+    problem: Problem, state: RunState, verdict: Verdict, error: Array
+) -> Array:
     """Exact steps within rounding error help only where the Hessian is ill-conditioned."""
     if not may_end_early(problem):
         return jnp.bool_(False)
     last, progress = state.step, state.progress
     is_stiff = regular_condition(error) * last.unit_curvature < state.krylov.matrix_norm
-    arrives = (error <= FEW_ULPS * epsilon(error)) & ~progress.within_rounding
-    return arrives & ~(is_stiff & (last.norm > 0)) & (progress.tail_steps == 0)
+    # Once as the gradient comes down to its rounding error, and once after a step within that.
+    is_due = ~progress.within_rounding | (verdict.accepted & verdict.noisy & (progress.noisy == 1))
+    is_due &= error <= FEW_ULPS * epsilon(error)
+    return is_due & ~(is_stiff & (last.norm > 0)) & (progress.tail_steps == 0)
 
 
 def allowed_error(like: Array) -> float:

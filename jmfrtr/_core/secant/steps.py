@@ -93,7 +93,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         return nit // state.memory.span if problem.counts_each_step else nit
 
     def goes_on(walk: Walk) -> Array:
-        is_allowed = (walk.nit < pause) & (counted(walk.nit) < problem.maxiter)
+        is_allowed = (counted(walk.nit) < problem.maxiter) & (pause is None or walk.nit < pause)
         is_allowed &= problem.room(walk.nfev, 0) > 0
         return (walk.status == int(Stage.SECANT)) & (is_allowed | (walk.nfev == 0))
 
@@ -179,7 +179,8 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         calm=None if problem.rough is None else jnp.int32(0),
     )
     end = while_loop(goes_on, take_step, start)
-    pauses = end.status == int(Stage.SECANT)
+    # A run that cannot pause has ended if it is still in this stage.
+    pauses = pause is not None and end.status == int(Stage.SECANT)
     best, ceiling, restarts = end.record or (end.point, None, progress.restarts)
     f_sup = first_ceiling(problem.method, end.point.fun)
     walked = state._replace(
@@ -195,7 +196,9 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
             first_value=end.first_value,
             first_gradient=end.first_gradient,
             least_gradient=end.least_gradient,
-            failures=jnp.where(pauses, end.idle, 0),
+            failures=progress.failures
+            if pause is None and not trains
+            else jnp.where(pauses, end.idle, 0),
             free_iterations=end.nit - counted(end.nit),
             restarts=restarts,
         ),
@@ -203,7 +206,9 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         nfev=end.nfev,
         info=state.info and select(end.nit > state.nit, _info(end), state.info),
     )
-    return select(state.is_in(Stage.SECANT), walked, state)._replace(memory=end.memory)
+    if pause is not None or trains:  # only then can the run have come from a later stage
+        walked = select(state.is_in(Stage.SECANT), walked, state)
+    return walked._replace(memory=end.memory)
 
 
 def _recorded(

@@ -107,12 +107,12 @@ def gltr(
         # An interior step is at hand already, unless the guard in its shift has bent it.
         newton = process.elimination.solutions[:, 0]
         length = jnp.sqrt(dot(newton, newton))
-        is_unbent = shifts(krylov.matrix_norm)[0] * length <= epsilon(b) ** 0.5 * b
+        is_unbent = shifts(krylov.matrix_norm)[0] * length <= min(epsilon(b) ** 0.5, 3e-5) * b
         is_found = grows & (length <= radii) & is_unbent
-        searches = request.wanted & ~is_found
-        search = tridiagonal.minimize(krylov.matrix, b / radii, request.slack, searches)
-        interior = Search(jnp.zeros_like(search.bracket), newton / radii, search.going)
-        return process, select(is_found, interior, search)
+        searches, interior = request.wanted & ~is_found, jnp.where(is_found, newton / radii, 0)
+        return process, tridiagonal.minimize(
+            krylov.matrix, b / radii, request.slack, searches, interior
+        )
 
     def refine(carry: tuple[Lanczos, Search, Array]) -> tuple[Lanczos, Search, Array]:
         size = carry[0].krylov.matrix.size

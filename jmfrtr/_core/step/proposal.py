@@ -52,7 +52,7 @@ def propose(
     room = problem.room(state.nfev, state.nhev)
     wanted &= room > 0
     error = stopping.backward_error(problem, state)
-    is_early = wanted & stopping.is_worth_an_early_check(problem, state, error)
+    is_early = wanted & stopping.is_worth_an_early_check(problem, state, verdict, error)
     state, wanted = _shorten_within_rounding(problem, state, error), wanted & ~is_early
     request = Request(
         radius=state.region.radius,

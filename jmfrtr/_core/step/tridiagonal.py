@@ -89,10 +89,13 @@ class Search(NamedTuple):
     going: Array
 
 
-def minimize(matrix: Tridiagonal, b: Array, slack: Array | float, wanted: Array) -> Search:
+def minimize(
+    matrix: Tridiagonal, b: Array, slack: Array | float, wanted: Array, interior: Array
+) -> Search:
     """The least multiplier at which h fits. On the boundary, ‖h‖ is at least 1 - `slack`.
 
     Close to the hard case no floating-point multiplier gives that length, and h stays shorter.
+    Unless a search is `wanted`, the answer is `interior`, with a multiplier of 0.
     """
     eps, rows = epsilon(b), jnp.arange(matrix.alpha.size, dtype=jnp.int32)
     right = jnp.where(rows == 0, b, 0)
@@ -113,5 +116,5 @@ def minimize(matrix: Tridiagonal, b: Array, slack: Array | float, wanted: Array)
     # By Gershgorin's theorem, this multiplier puts every curvature above b.
     deficits = matrix.beta + jnp.pad(matrix.beta[:-1], (1, 0)) - matrix.alpha
     upper = (b + jnp.max(jnp.where(rows < matrix.size, deficits, 0), initial=0)) * (1 + 8 * eps)
-    start = Search(jnp.array([0, 1], b.dtype) * upper, jnp.zeros_like(right), wanted)
+    start = Search(jnp.array([0, 1], b.dtype) * jnp.where(wanted, upper, 0), interior, wanted)
     return while_loop(lambda search: search.going, narrow, start)

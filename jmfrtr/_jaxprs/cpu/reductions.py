@@ -61,7 +61,7 @@ def rule_for_short_sum(equation: JaxprEqn) -> Rule | None:
 
 
 def rule_for_narrow(equation: JaxprEqn) -> Rule | None:
-    """XLA's library for large reductions is slow if the last axis is short, as that of points is."""
+    """XLA's library for large reductions is slow on a short last axis, such as that of points."""
     name, (terms, *_) = understood_name(equation), types(equation)
     if name not in ("reduce_sum", "reduce_max") or not is_ordinary(terms) or terms.ndim < 2:
         return None
