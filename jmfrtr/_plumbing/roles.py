@@ -91,6 +91,9 @@ def _are_parameters(tree: Any) -> list[bool]:
     """In an NNX model that has `Param`s, only those are, as for `nnx.grad`."""
     module, variable, param = (_class("flax.nnx", name) for name in ("Module", "Variable", "Param"))
 
+    # A counter is a variable only if it was made a float, to open a state of release 0.1.0.
+    counter = _class("flax.nnx", "RngCount")
+
     def has_params(node: Any) -> bool:
         return any(isinstance(holder, param) for holder in _holders(node))
 
@@ -98,5 +101,7 @@ def _are_parameters(tree: Any) -> list[bool]:
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, (module, variable))):
         is_picky = has_params(node) or (anywhere and isinstance(node, variable))
         for holder in _holders(node):
-            flags += [not is_picky or isinstance(holder, param)] * len(jax.tree.leaves(holder))
+            flags += [not is_picky or isinstance(holder, (param, counter))] * len(
+                jax.tree.leaves(holder)
+            )
     return flags

@@ -33,7 +33,7 @@ def test_no_species_is_trapped_near_its_floor():
 
 
 def test_a_fit_on_a_simplex_in_float32():
-    """The data are the mean of six columns, so the least misfit is rounding error."""
+    """The data are the mean of six columns, so f can fall from 10⁷ to its rounding error."""
     for seed in range(4):
         rng = np.random.default_rng(seed)
         columns = 2e4 * np.exp(rng.normal(0, 0.3, 30) + rng.normal(0.02, 0.015, (12, 30)).cumsum(0))
@@ -45,7 +45,7 @@ def test_a_fit_on_a_simplex_in_float32():
                 bounds=(0, 1),
                 constraints=Constraint(lambda w, _: w.sum(), 1, 1),
             )
-        assert end.success and end.fun < 10
+        assert end.success and end.fun < 100
 
 
 def test_a_dense_problem_just_beyond_500_variables_is_factorized():

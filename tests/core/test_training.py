@@ -81,8 +81,8 @@ def test_a_relu_network_spends_its_budget_and_ends_at_its_best_point():
     for end, most in ((jax.jit(train)(most), most) for most in (300, 4000)):
         assert end.status == Status.MAXITER and abs(end.nfev + end.nhev - most) <= 2
         assert end.fun <= np.nanmin(end.history.fun)
-        assert end.fun == pytest.approx(loss(end.x, activation=jax.nn.relu), rel=1e-3)
-    assert end.fun < 1e-3 * VALUES.var() * 5
+        assert end.fun == pytest.approx(float(loss(end.x, activation=jax.nn.relu)), rel=1e-3)
+    assert end.fun < 0.005 * VALUES.var()
 
 
 @pytest.mark.slow
@@ -101,7 +101,7 @@ def test_shapes_save_most_evaluations_and_lead_to_a_checked_minimizer():
 
     shaped, flat = (jmfrtr.minimize(f, np.zeros(s), gtol=1e-8) for s in ((20, 12), 240))
     exact = jmfrtr.minimize(f, np.zeros((20, 12)))
-    assert shaped.success and exact.success and shaped.nfev < 0.8 * flat.nfev
+    assert shaped.success and exact.success and 2 * shaped.nfev < flat.nfev
     np.testing.assert_allclose(shaped.x.ravel(), flat.x, atol=1e-3)
     assert np.linalg.norm(jax.grad(f)(exact.x)) < 1e-14
 
@@ -115,7 +115,7 @@ def test_other_ways_to_give_a_model(kind):
         coarse = [(jnp.asarray(weights, jnp.bfloat16), biases) for weights, biases in LAYERS]
         end = jmfrtr.minimize(loss, coarse, maxfev=400)
         assert end.x[0][0].dtype == jnp.bfloat16
-        assert end.fun == pytest.approx(loss(end.x), rel=1e-4)
+        assert end.fun == pytest.approx(float(loss(end.x)), rel=1e-4)
     assert loss(end.x) < 0.01 * VALUES.var()
 
 
@@ -133,4 +133,4 @@ def test_a_stored_run_takes_the_steps_of_minimize():
         state = solver.step(serialization.from_bytes(blank, serialization.to_bytes(state)))[0]
     got, want = solver.result(state), jmfrtr.minimize(f, layers, maxfev=25)
     assert got.nit == want.nit == 24
-    assert got.fun == pytest.approx(want.fun, rel=1e-2)
+    assert got.fun == pytest.approx(float(want.fun), rel=1e-2)

@@ -29,7 +29,7 @@ SOLVES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_traced_budget_is_kept(name):
-    budgets = np.append(np.arange(1, 400, 3), 10**6)
+    budgets = np.append(np.arange(1, 400, 3), 10**6).astype(np.int32)
     ends = jax.jit(jax.vmap(lambda most: SOLVES[name](maxfev=most)))(budgets)
     spent = ends.nfev + ends.nhev
     assert ends.success[-1] and np.all(spent <= budgets + 2)

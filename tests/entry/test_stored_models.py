@@ -95,7 +95,7 @@ def normalized_network():
 def test_a_run_that_trained_its_statistics_goes_on_in_the_new_memory():
     """Release 0.4.0 saved the leaves of this state after two iterations."""
     loss, model = normalized_network()
-    solver = jmfrtr.Solver(loss, trainable=True, max_lanczos=24)
+    solver = jmfrtr.Solver(loss, trainable=True, method=jmfrtr.TUNED.replace(max_lanczos=24))
     blank, saved = solver.init(model), np.load(ROOT / "tests/stored/format5_network.npz")
     state = jax.tree.unflatten(jax.tree.structure(blank), saved.values())
     chex.assert_trees_all_equal_shapes_and_dtypes(state, blank)

@@ -166,7 +166,11 @@ def _judge(
         gradient_noise(problem, state), 16 * model.rounding[n:]
     )
     passes = (error == 0) | is_noise | is_flat
-    goes_lower = passes & _may_go_lower(problem, old, model, active, step)
+    promises, noise = _promises_a_fall(problem, model, active, step)
+    has_helped = ~((old.least - model.at.fun).astype(step.dtype) <= noise)
+    goes_lower = passes & promises & has_helped
+    # Steps that bounds cut short do not help, but the barrier can while f still resolves its μ.
+    passes &= ~(promises & (state.path.mu > noise))
     misses = jnp.where(goes_lower, 0, old.misses + (~(error < FALL * old.error)).astype(jnp.int32))
     least = jnp.where(goes_lower, model.at.fun, old.least)
     return passes & ~goes_lower, old._replace(error=error, misses=misses, least=least)
@@ -187,10 +191,10 @@ def _has_a_real_slope(
     return jnp.any(is_real) & (problem.gtol is None)
 
 
-def _may_go_lower(
-    problem: Problem, old: Finish, model: Model, active: ActiveSet, step: Array
-) -> Array:
-    """Whether the step promises a fall that f could show, and such steps have helped so far.
+def _promises_a_fall(
+    problem: Problem, model: Model, active: ActiveSet, step: Array
+) -> tuple[Array, Array]:
+    """Whether the step promises a fall that f could show, and the noise in f.
 
     If the Hessian is ill-conditioned, a gradient within its rounding bound can still point the way.
     """
@@ -198,5 +202,4 @@ def _may_go_lower(
     slopes = jnp.abs(jnp.concatenate([model.gradient, model.pull[n:]]))
     slopes += jnp.pad(model.terms * model.rounding[:n], (0, slopes.size - n))
     noise = resolution(fun, step) + 8 * dot(slopes, model.rounding)
-    has_helped = ~((old.least - fun).astype(step.dtype) <= noise)
-    return (-dot(active.dual, step[:n]) > 2 * noise) & has_helped & (problem.gtol is None)
+    return (-dot(active.dual, step[:n]) > 2 * noise) & (problem.gtol is None), noise
