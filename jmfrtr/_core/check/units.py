@@ -6,9 +6,9 @@ Lanczos resolves curvatures only down to ε‖B‖, and would leave the soft var
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._core.state import RunState, Units
+from jmfrtr._core.state import RunState, Stage, Units
 from jmfrtr._core.step.gltr import Step
-from jmfrtr._loops import only_if
+from jmfrtr._loops import if_any_lane, only_if
 from jmfrtr._plumbing.vectors import dot, epsilon, largest, masked, nonzero, norm, select
 from jmfrtr._problem.models import Model, second_derivative
 from jmfrtr._problem.problem import Problem
@@ -59,11 +59,17 @@ def survey(
 
     def omitted(v: Array) -> Array:
         assert residuals is not None
-        return dot(*second_derivative(residuals, x, v)).astype(x.dtype)
+        zero = jnp.zeros((), x.dtype)
 
-    errors = jnp.zeros_like(x) if errors is None else errors
+        def curvature() -> Array:
+            return jnp.where(counts, dot(*second_derivative(residuals, x, v)).astype(x.dtype), 0)
+
+        counts = ~state.is_in(Stage.EARLY)  # that check reads no stiffness
+        return curvature() if errors is None else if_any_lane(counts, curvature, zero)
+
+    allowed = jnp.zeros_like(x) if errors is None else errors
     return exact_survey(
-        model.product, omitted if is_fit and residuals else None, scale, errors, most
+        model.product, omitted if is_fit and residuals else None, scale, allowed, most
     )
 
 
