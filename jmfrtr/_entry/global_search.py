@@ -233,14 +233,15 @@ def _batch_solver(
     runner, (_, common) = as_runner(problem, solve_one, one, scheme.constraints)
     batched = jax.tree.map(lambda _: True, one), [False] * len(common)
 
-    race = Race(
+    race: Race | None = Race(
         has_won=lambda ends: (ends.status == int(Status.CONVERGED)) & (ends.fun <= plan.target),
         cut_short=lambda inputs: (inputs[0]._replace(maxiter=0 * inputs[0].maxiter), inputs[1]),
     )
+    race = None if plan.target is None else race
 
     def run_all(orders: Orders) -> Any:
-        settled = settings.lanes, None, None if plan.target is None else race
-        return run_batch(runner, (orders, common), batched, len(orders.x0), *settled)
+        inputs, count = (orders, common), len(orders.x0)
+        return run_batch(runner, inputs, batched, count, settings.lanes, race=race)
 
     def outcomes(orders: Orders) -> Any:
         if mesh is None:

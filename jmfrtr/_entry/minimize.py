@@ -62,7 +62,7 @@ def minimize(
         method: The algorithm's constants.
         gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
             minimizer to the working precision. With constraints, it is the Lagrangian's gradient.
-        maxiter: The most iterations, each a trial step or up to 50 secant steps. With None, every
+        maxiter: The most iterations, each a trial step or several secant steps. With None, every
             step is an iteration, and the run may go as far as 1000 would allow, or to `maxfev`.
         maxfev: The most evaluations, `nfev + nhev`, give or take two. None is no limit.
         trainable: Booleans in a pytree prefix of `x0`, or for an NNX model one of Flax's filters.

@@ -143,8 +143,8 @@ def _by_factors(
 
         return if_any_lane(fails, without_pattern, x)
 
-    both = (functools.partial(checked, name) for name in ("solve", "solve_transposed"))
-    return solves if sparsity.is_proved else Solves(solves.terms, next(both), next(both))
+    solve, transposed = (functools.partial(checked, name) for name in ("solve", "solve_transposed"))
+    return solves if sparsity.is_proved else Solves(solves.terms, solve, transposed)
 
 
 def _pinned(sparsity: Sparsity, pull: LinearMap, sizes: Array) -> Array:

@@ -170,7 +170,7 @@ def _judge(
     has_helped = ~((old.least - model.at.fun).astype(step.dtype) <= noise)
     goes_lower = passes & promises & has_helped
     # Steps that bounds cut short do not help, but the barrier can while f still resolves its μ.
-    passes &= ~(promises & (state.path.mu > noise))
+    passes &= ~(promises & (state.path.mu > noise + eps**1.5 * state.height))
     misses = jnp.where(goes_lower, 0, old.misses + (~(error < FALL * old.error)).astype(jnp.int32))
     least = jnp.where(goes_lower, model.at.fun, old.least)
     return passes & ~goes_lower, old._replace(error=error, misses=misses, least=least)

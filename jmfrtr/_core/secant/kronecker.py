@@ -171,14 +171,14 @@ def stacks_of(layout: Layout, work: int, room: int) -> tuple[Stack, ...] | None:
         stacks = up_to(longest)
         bases = [(s.members, math.prod(s.shape), s.shape[i]) for s in stacks for i in s.turned]
         cost = sum(count * side * (size + side**2 // 5) for count, size, side in bases)
-        if WORK_RATIO * cost <= work and basis_entries(stacks) <= room:
+        if WORK_RATIO * cost <= work and _basis_entries(stacks) <= room:
             served = (s for s in stacks if any(s.shape[i] >= LEAST_SIDE for i in s.turned))
             serves_most = 2 * sum(s.members * math.prod(s.shape) for s in served) >= layout.size
             return tuple(stacks) if serves_most else None
     return None
 
 
-def basis_entries(stacks: "list[Stack] | tuple[Stack, ...]") -> int:
+def _basis_entries(stacks: list[Stack]) -> int:
     return sum(2 * stack.members * stack.shape[i] ** 2 for stack in stacks for i in stack.turned)
 
 

@@ -1,16 +1,17 @@
 """The first stage: BFGS steps, for as long as they are cheaper than Hessian products.
 
-Every step lowers f. Nothing rests on this stage: whatever ends it, the next one goes on from there.
+Every step lowers f, except on a model. Nothing rests on this stage: whatever ends it, the next one
+goes on from there.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._core.iteration.algorithm import first_ceiling
 from jmfrtr._core.secant.memory import Memory, Pair, empty_memory, model_memory
-from jmfrtr._core.secant.training import is_training
+from jmfrtr._core.secant.training import Record, is_training
 from jmfrtr._core.state import Point, RunState, Stage, last_that_holds
 from jmfrtr._core.step.factored import keeps_to_factors
 from jmfrtr._core.step.lanczos import basis_rows
@@ -31,7 +32,6 @@ FIRST_LOOK = 3  # steps, after which a quadratic f is left to Newton's method, w
 FACTORIZATIONS = 2  # whose cost the stage may take, if the problem is sparse
 NEWTON_RESERVE = 20  # the last iterations of a light run, in which Newton's steps gain more
 CALM_STEPS = 2  # in a row, which end a rough run
-LEEWAY = 0.01  # the share by which a model's loss may exceed its least value
 QUADRATIC = 1e-5  # the error of the trapezoid rule, as a share of the fall in f
 
 
@@ -48,16 +48,8 @@ class Walk(NamedTuple):
     nit: Array
     nfev: Array
     status: Array
-    record: "Record | None"  # if the run trains a model
+    record: Record | None  # if the run trains a model
     calm: Array | None  # steps in a row that have shown a rough run's value
-
-
-class Record(NamedTuple):
-    """What steps that may raise f have achieved."""
-
-    best: Point
-    mark: Array  # the least value when that last fell by more than rounding
-    restarts: Array
 
 
 def first_memory(problem: Problem, x: Array) -> Memory | None:
@@ -81,7 +73,9 @@ def first_memory(problem: Problem, x: Array) -> Memory | None:
     return empty_memory(x, rows, work) if serves else None
 
 
-def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: Any) -> RunState:
+def secant_steps(
+    problem: Problem, state: RunState, first_radius: Array, pause: Array | None
+) -> RunState:
     """Walk on until the stage ends, or `pause` iterations are done. The first trip evaluates x₀."""
     evaluate, progress = problem.fast_gradient(state.point.x), state.progress
     radius = first_radius * (FIRST_SHARE if problem.radius is None else 1)
@@ -94,7 +88,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
 
     def goes_on(walk: Walk) -> Array:
         is_allowed = (counted(walk.nit) < problem.maxiter) & (pause is None or walk.nit < pause)
-        is_allowed &= problem.room(walk.nfev, 0) > 0
+        is_allowed &= problem.room(walk.nfev, state.nhev if trains else 0) > 0
         return (walk.status == int(Stage.SECANT)) & (is_allowed | (walk.nfev == 0))
 
     def take_step(old: Walk) -> Walk:
@@ -111,8 +105,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         finite, noise = jnp.isfinite(rise + squared), resolution(fun, x)
         accepted = is_first | (finite & (rise <= SUFFICIENT_DECREASE * slope))
         if old.record is not None:  # the slopes may show a fall that rounding or a kink hides
-            is_near = new.fun - old.record.best.fun <= LEEWAY * jnp.abs(fun)
-            accepted |= finite & is_near & (slope + 0.5 * sy < 0)
+            accepted |= finite & old.record.allows(new.fun) & (slope + 0.5 * sy < 0)
         # sᵀy is the mean curvature of the step. The cubic through both ends has that at its end.
         excess = jnp.where(is_first, 0, slope + 0.5 * sy - rise)
         at_end = jnp.clip(sy + 6 * excess, sy / MOST_STRETCH, MOST_STRETCH * sy)
@@ -126,7 +119,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
 
         grad_norm = jnp.sqrt(squared)
         halves = is_first | (accepted & (2 * grad_norm < old.least_gradient))
-        record, gains = _recorded(old.record, new, is_first, finite)
+        record, gains = old.record.after(new, is_first, finite) if old.record else (None, False)
         walk = Walk(
             point=select(accepted, new, old.point),
             memory=old.memory.updated(Pair(s, y, sy, curvature, learns, growth)),
@@ -151,10 +144,8 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         helps &= is_first | (-slope > (noise if record is None else 0))
         status = _next_stage(problem, walk, jnp.where(accepted, grad_norm, jnp.inf), helps)
         if problem.method.light:
-            is_short = (status == int(Stage.SECANT)) & (
-                counted(old.nit) >= problem.maxiter - NEWTON_RESERVE
-            )
-            status = last_that_holds(status, (is_short, Stage.MODEL))
+            is_late = counted(old.nit) >= problem.maxiter - NEWTON_RESERVE
+            status = last_that_holds(status, (is_late & (status == int(Stage.SECANT)), Stage.MODEL))
         ends_iteration = (old.nfev % span == 0) | (status != int(Stage.SECANT))
         if problem.radius is not None:  # which limits the first iteration
             ends_iteration |= accepted & (old.nit == 0)
@@ -181,6 +172,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
     end = while_loop(goes_on, take_step, start)
     # A run that cannot pause has ended if it is still in this stage.
     pauses = pause is not None and end.status == int(Stage.SECANT)
+    may_resume = pause is not None or trains
     best, ceiling, restarts = end.record or (end.point, None, progress.restarts)
     f_sup = first_ceiling(problem.method, end.point.fun)
     walked = state._replace(
@@ -196,9 +188,7 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
             first_value=end.first_value,
             first_gradient=end.first_gradient,
             least_gradient=end.least_gradient,
-            failures=progress.failures
-            if pause is None and not trains
-            else jnp.where(pauses, end.idle, 0),
+            failures=jnp.where(pauses, end.idle, 0) if may_resume else progress.failures,
             free_iterations=end.nit - counted(end.nit),
             restarts=restarts,
         ),
@@ -206,22 +196,9 @@ def secant_steps(problem: Problem, state: RunState, first_radius: Array, pause: 
         nfev=end.nfev,
         info=state.info and select(end.nit > state.nit, _info(end), state.info),
     )
-    if pause is not None or trains:  # only then can the run have come from a later stage
+    if may_resume:  # and then it may have been in a later stage
         walked = select(state.is_in(Stage.SECANT), walked, state)
     return walked._replace(memory=end.memory)
-
-
-def _recorded(
-    old: Record | None, new: Point, is_first: Array, finite: Array
-) -> tuple[Record | None, Array | bool]:
-    """The record after an evaluation, and whether that counts as a gain."""
-    if old is None:
-        return None, False
-    gains = is_first | (finite & (new.fun < old.mark - resolution(old.mark, old.mark)))
-    best = select(is_first | (finite & (new.fun < old.best.fun)), new, old.best)
-    return Record(
-        best, jnp.where(gains, new.fun, old.mark), jnp.where(gains, 0, old.restarts)
-    ), gains
 
 
 def _next_stage(problem: Problem, walk: Walk, grad_norm: Array, helps: Array) -> Array:

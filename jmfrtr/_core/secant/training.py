@@ -4,19 +4,38 @@ Its secant steps go on for as long as they gain. The paper's iteration then work
 and hands back to them if it stalls.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jmfrtr._core.secant.kronecker import Kronecker
 from jmfrtr._core.secant.memory import Limited
-from jmfrtr._core.state import Region, RunState, Stage
-from jmfrtr._plumbing.vectors import select
+from jmfrtr._core.state import Point, Region, RunState, Stage
+from jmfrtr._plumbing.vectors import resolution, select
 from jmfrtr._problem.problem import Problem
 from jmfrtr._result import Status
 
 MAX_RESTARTS = 4  # in a row that gain nothing
+LEEWAY = 0.01  # the share by which the loss may exceed its least value
+
+
+class Record(NamedTuple):
+    """What steps that may raise f have achieved."""
+
+    best: Point
+    mark: Array  # the least value when that last fell by more than rounding
+    restarts: Array
+
+    def allows(self, fun: Array) -> Array:
+        return fun - self.best.fun <= LEEWAY * jnp.abs(self.best.fun)
+
+    def after(self, new: Point, is_first: Array, is_finite: Array) -> tuple["Record", Array]:
+        """The record after an evaluation, and whether that counts as a gain."""
+        gains = is_first | (is_finite & (new.fun < self.mark - resolution(self.mark, self.mark)))
+        best = select(is_first | (is_finite & (new.fun < self.best.fun)), new, self.best)
+        mark, restarts = jnp.where(gains, new.fun, self.mark), jnp.where(gains, 0, self.restarts)
+        return Record(best, mark, restarts), gains
 
 
 def is_training(memory: Any) -> bool:
