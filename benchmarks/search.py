@@ -68,7 +68,9 @@ def by_search(task: Landscape, limit: float, has_target: bool) -> runner.Row:
         short, long = (run(SEEDS, count, -math.inf)[0] for count in (1, 21))
         rounds = int(1.5 * limit * 20 / max(long - short, long / 10))
     ends = [run(seed, rounds, task.target) for seed in range(SEEDS)]
-    return _row(ends, task, limit if has_target else math.inf) | {"compiling_s": compiling}
+    if has_target:
+        return _row(ends, task, limit) | {"compiling_s": compiling}
+    return _row(ends, task, math.inf) | {"median_s": math.nan}  # only its count is compared
 
 
 def _raced(task: Landscape, limit: float, attempt: Callable[..., Any]) -> runner.Row:

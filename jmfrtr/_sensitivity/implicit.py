@@ -93,8 +93,9 @@ def with_derivatives(problem: Problem, end: Outcome) -> Outcome:
     converged, precondition = problem.has_derivative(end.status), problem.precondition
     if problem.sparsity is not None:
         precondition = _sparse_inverse(problem, end.point)
-    # A preconditioner shows that a plain solve would be slow.
-    solve, care = Partial(solve_symmetric), Care.ALWAYS if precondition else Care.UNLESS_REGULAR
+    # A plain solve would be slow where a preconditioner is needed, and square a fit's condition.
+    care = Care.ALWAYS if precondition or problem.is_fit else Care.UNLESS_REGULAR
+    solve = Partial(solve_symmetric)
     if problem.method.light:
         succeeded = end.status == int(Status.CONVERGED)
         solve, care = Partial(solve_once, frozen(problem.x0), succeeded), Care.NEVER

@@ -286,7 +286,10 @@ def test_no_attribute_is_set_on_a_release_that_was_not_tested(monkeypatch):
     def f(w):
         return jnp.sum(jnp.cosh(data @ w))
 
-    text = jax.jit(lambda w: jmfrtr.minimize(f, w).x).lower(np.zeros((40, 8))).as_text()
+    method = jmfrtr.TUNED.replace(secant=False)  # JAX's own `eigh` has an attribute
+    text = (
+        jax.jit(lambda w: jmfrtr.minimize(f, w, method=method).x).lower(np.zeros((40, 8))).as_text()
+    )
     assert "frontend_attributes" not in text
 
 

@@ -113,7 +113,7 @@ def _is_all_rounding(
 def may_end_early(problem: Problem) -> bool:
     """The default stop may, if its check measures the condition of a Hessian in plain units."""
     is_plain = problem.precondition is None and problem.layout.is_uniform()
-    is_plain &= problem.mode != "function"
+    is_plain &= problem.mode != "function" and problem.factorizer is None
     return problem.gtol is None and problem.method.saddle_probe > 0 and is_plain
 
 

@@ -62,8 +62,9 @@ def rule_for_short_sum(equation: JaxprEqn) -> Rule | None:
 
 def rule_for_narrow(equation: JaxprEqn) -> Rule | None:
     """XLA's library for large reductions is slow on a short last axis, such as that of points."""
-    name, (terms, *_) = understood_name(equation), types(equation)
-    if name not in ("reduce_sum", "reduce_max") or not is_ordinary(terms) or terms.ndim < 2:
+    if understood_name(equation) not in ("reduce_sum", "reduce_max"):
+        return None
+    if not is_ordinary(terms := types(equation)[0]) or terms.ndim < 2:
         return None
     is_narrow = terms.size > MAX_ENTRIES and 1 < terms.shape[-1] <= NARROW
     return _reduce_by_slices if is_narrow and terms.dtype.name in ("float32", "float64") else None
