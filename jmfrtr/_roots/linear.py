@@ -15,6 +15,7 @@ from jmfrtr._loops import if_any_lane, while_loop
 from jmfrtr._plumbing.vectors import (
     LinearMap,
     epsilon,
+    matmul,
     nonzero,
     norm,
     power_of_two,
@@ -82,7 +83,7 @@ def linearizer(problem: Problem, like: Array) -> Callable[[Array], Linearization
 
 def _dense(matrix: Array, sizes: Array) -> Solves:
     def terms(sizes: Array) -> Array:
-        return jnp.sum(jnp.abs(matrix) * sizes[None], axis=1)
+        return matmul(sizes, jnp.abs(matrix.T))
 
     # The choice of pivots then does not depend on the units.
     rows = 1 / nonzero(terms(sizes))
