@@ -17,6 +17,7 @@ from jmfrtr._entry.meshes import checked_mesh, on_mesh, traced_for_one
 from jmfrtr._entry.multistart import best_index, is_feasible
 from jmfrtr._entry.regions import checked_region, checked_starts
 from jmfrtr._entry.schemes import Scheme, scheme_of
+from jmfrtr._jaxprs import laid_out
 from jmfrtr._plumbing.sharding import keeping_shardings, vary
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import frozen, largest, nonzero, power_of_two
@@ -176,11 +177,9 @@ def _search(call: Call, corners: Any, settings: _Settings, mesh: Mesh | None) ->
     plan = _plan(problem, corners, settings)
     bar = rounds_bar(mesh) if call.options.progress else None
 
-    def value(x: Array) -> Array:
-        return problem.objective(problem.feasible(x))[0]
-
     def loop() -> Any:
         solve, blank = _batch_solver(scheme, call, plan, settings, mesh)
+        value = laid_out(lambda x: problem.objective(problem.feasible(x))[0], plan.region.lower)
         return search(plan, solve, value, vary(blank, problem.axes), bar)
 
     end = without_derivatives(loop)

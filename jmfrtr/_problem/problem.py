@@ -40,6 +40,7 @@ MAX_JACOBIAN = 2**25  # entries
 PRODUCT_TIME = 0.5  # ns, for each operation in f
 VECTOR_WORK = 10  # operations for each variable, in the step of Lanczos around a product
 ABOVE_THE_BAR = 2e-3  # of the height; with more, a run on a slope that flattens is given up
+FINEST_SHARE = 5e-12  # of |f|; a search counts values as one that are 30 times as far apart
 USUAL_MAXITER, NO_LIMIT = 1000, 2**31 - 1
 
 
@@ -61,7 +62,8 @@ class Rough(NamedTuple):
 
     def knows(self, fun: Array, fall: Array) -> Array:
         """Whether a step that promises this fall shows the value to be near enough."""
-        enough = self.accuracy + ABOVE_THE_BAR * jnp.maximum(fun - self.bar, 0)
+        enough = self.accuracy + FINEST_SHARE * jnp.abs(fun)
+        enough += ABOVE_THE_BAR * jnp.maximum(fun - self.bar, 0)
         return (fall <= enough.astype(fall.dtype) + resolution(fun, fall)) & (self.accuracy >= 0)
 
 

@@ -59,10 +59,8 @@ def latin_hypercube(uniform: Array) -> Array:
     return (jnp.argsort(first, axis=0).astype(first.dtype) + second) / len(first)
 
 
-def proposals(
-    members: Population, region: Box, uniform: Array, value: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """A start for each member, and the kind of its move."""
+def proposals(members: Population, region: Box, uniform: Array) -> tuple[Array, Array]:
+    """A start for each member, and the kind of its move. A fresh one is left to `screened`."""
     (x, fun, hops, credit), (size, n) = members, members.x.shape
     choice, partner, variable, coin = uniform[:, :4].T
     first, second = jnp.split(uniform[:, 4:], 2, axis=1)
@@ -80,13 +78,19 @@ def proposals(
     drawn = jnp.where((coin < 0.5)[:, None], x[other], within(region, second))
     changed = jnp.where(is_drawn | (first < 1 / n), drawn, x)
     moved = lax.select_n(jnp.broadcast_to(kinds[:, None], x.shape), towards, hopped, changed, x)
+    return moved, kinds
 
-    def screened(row: tuple[Array, Array, Array, Array]) -> Array:
-        """The lowest point of a random lattice. It helps where f is flat far from its wells."""
-        start, shift, stride, is_fresh = row
+
+def screened(
+    starts: Array, are_fresh: Array, region: Box, uniform: Array, value: Callable[[Array], Array]
+) -> Array:
+    """A fresh start is the lowest point of a random lattice. That helps where f is mostly flat."""
+
+    def one_start(row: tuple[Array, Array, Array, Array]) -> Array:
+        start, is_fresh, shift, stride = row
 
         def lowest() -> Array:
-            steps = jnp.arange(SCREENED, dtype=x.dtype)[:, None]
+            steps = jnp.arange(SCREENED, dtype=start.dtype)[:, None]
             points = within(region, (shift[None] + steps * stride[None]) % 1)
             values = lax.map(value, points)
             best = points[jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))]
@@ -94,7 +98,7 @@ def proposals(
 
         return if_any_lane(is_fresh, lowest, start)
 
-    return lax.map(screened, (moved, first, second, kinds == int(Kind.FRESH))), kinds
+    return lax.map(one_start, (starts, are_fresh, *jnp.split(uniform[:, 4:], 2, axis=1)))
 
 
 def selected(old: Population, x: Array, fun: Array, kinds: Array, margin: Array) -> Population:

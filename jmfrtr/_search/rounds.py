@@ -85,8 +85,10 @@ def search(
 
     def trip(old: Search) -> Search:
         uniform = moves.draws(jax.random.fold_in(plan.key, old.rounds), old.members.x)
-        starts, kinds = moves.proposals(old.members, plan.region, uniform, value)
         is_first, is_anew = old.rounds == 0, (old.rounds == 0) | (old.idle >= STAGNANT)
+        starts, kinds = moves.proposals(old.members, plan.region, uniform)
+        are_fresh = (kinds == int(moves.Kind.FRESH)) & ~is_anew & ~old.is_last
+        starts = moves.screened(starts, are_fresh, plan.region, uniform, value)
         even = moves.within(plan.region, moves.latin_hypercube(uniform))
         first = jnp.concatenate([plan.given, even[len(plan.given) :]])
         starts = select(is_anew, select(is_first, first, even), starts)
@@ -96,8 +98,8 @@ def search(
         new = _after_a_round(old._replace(members=members), ends, kinds)
         new = new._replace(fallback=select(is_first, first, old.fallback))
         new = select(old.is_last, old, new._replace(is_last=_has_finished(plan, new)))
-        screened = jnp.sum((kinds == int(moves.Kind.FRESH)) & ~old.is_last, dtype=jnp.int32)
-        nfev = old.nfev + jnp.sum(ends.nfev, dtype=jnp.int32) + moves.SCREENED * screened
+        screened = moves.SCREENED * jnp.sum(are_fresh, dtype=jnp.int32)
+        nfev = old.nfev + jnp.sum(ends.nfev, dtype=jnp.int32) + screened
         if show is not None:
             show(new.rounds, new.table.fun[0], ~old.is_last)
         return new._replace(nfev=nfev, is_over=old.is_last, ends=ends)
