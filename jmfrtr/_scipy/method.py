@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmfrtr import _checks as checks
+from jmfrtr._problem.problem import USUAL_MAXITER
 from jmfrtr._result import Status
 from jmfrtr._scipy.arguments import read_bounds, read_callback, read_constraints, read_objective
 from jmfrtr._scipy.program import Inputs
@@ -70,7 +71,7 @@ def scipy_method(
     tol = None if tol is None else checks.tolerance("tol", tol)
     gtol = tol if gtol is None else checks.tolerance("gtol", gtol)
     ctol = tol if ctol is None else checks.tolerance("ctol", ctol)
-    limit = checks.limit("maxiter", 1000 if maxiter is None else min(maxiter, 2**31))
+    limit = checks.limit("maxiter", USUAL_MAXITER if maxiter is None else min(maxiter, 2**31))
     box, report = read_bounds(bounds, x0.size), read_callback(callback)
     x0 = box.clip(x0.astype(float))
     objective, calls = read_objective(fun, jac, hess, hessp, args, box, x0)

@@ -40,10 +40,8 @@ def is_needed(problem: Problem, state: RunState) -> bool:
 
 def unchecked(problem: Problem, state: RunState) -> RunState:
     """The paper's stop: a small gradient is success."""
-    runs_away = runaway.is_on_a_tail(state.progress) | runaway.is_still_falling(problem, state)
     status = last_that_holds(
-        Status.STALLED,
-        (runs_away, runaway.failure(problem)),
+        _failure(problem, state, runaway.is_still_falling(problem, state)),
         (state.is_in(Stage.SETTLED), Status.CONVERGED),
         (~state.awaits_check, state.status),
     )
@@ -74,8 +72,7 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
     goes_on = ~has_ended | _was_stopped_by_noise(problem, state, variables)
     succeeds = is_stationary & ~_is_refuted(problem, state, found)
     status = last_that_holds(
-        Status.STALLED,
-        (runaway.is_on_a_tail(state.progress) | is_falling, runaway.failure(problem)),
+        _failure(problem, state, is_falling),
         (succeeds, Status.CONVERGED),
         (~is_stationary & goes_on, Stage.MODEL),
         (found.is_blocked, Stage.BLOCKED),
@@ -95,6 +92,12 @@ def check(problem: Problem, state: RunState, model: Model, evaluate: Evaluate) -
         nfev=nfev,
         nhev=nhev,
     )
+
+
+def _failure(problem: Problem, state: RunState, is_falling: Array) -> Array:
+    """The status of a run that ends here without success."""
+    runs_away = runaway.is_on_a_tail(state.progress) | is_falling
+    return last_that_holds(Status.STALLED, (runs_away, runaway.failure(problem)))
 
 
 def _gradient_passes(problem: Problem, state: RunState, steepness: Array) -> Array:
