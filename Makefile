@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions test-upgrade test-all lint notebooks check-notebooks benchmarks launches check-benchmarks check-install
+.PHONY: demo test test-slow test-versions test-upgrade test-all lint docs notebooks check-notebooks benchmarks launches check-benchmarks check-install
 .PRECIOUS: $(VENV)/extra-%
 
 demo: $(VENV)/extra-demo
@@ -33,6 +33,10 @@ lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Into build/site. A broken link fails it.
+docs: $(VENV)/extra-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/zensical build --clean --strict
 
 EXECUTE := $(BIN)/python -m nbconvert --to notebook --execute --ExecutePreprocessor.record_timing=False
 

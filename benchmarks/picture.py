@@ -1,60 +1,76 @@
-"""Draw the README's picture: many starts, a fit, and a constrained solve."""
+"""Draw the README's picture of the three uses, and the manual's of a search."""
+
+import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 import jmfrtr
-
-GRID = np.stack(np.meshgrid(*[np.linspace(-5, 5, 200)] * 2))
-
-
-def himmelblau(p):
-    return (p[0] ** 2 + p[1] - 11) ** 2 + (p[0] + p[1] ** 2 - 7) ** 2
+from benchmarks import RESULTS
+from benchmarks.problems.landscapes import LANDSCAPES
 
 
-def wave(t, height, rate, frequency):
-    return height * jnp.exp(-rate * t) * jnp.cos(frequency * t)
+def draw_rope(ax):
+    def energy(places, coasting):
+        lengths = jnp.linalg.norm(jnp.diff(places, axis=0, prepend=0.0), axis=1)
+        potential = 5 * jnp.sum((lengths - 1) ** 2) + 0.004 * jnp.sum(places[:, 1])
+        return jnp.sum((places - coasting) ** 2) / 2 + potential
+
+    def step(pair, _):
+        coasting = 2 * pair[0] - pair[1]
+        places = jmfrtr.minimize(energy, coasting, coasting, method=jmfrtr.LIGHT).x
+        return (places, pair[0]), places
+
+    start = np.column_stack([np.arange(1.0, 21), np.zeros(20)])
+    path = jax.lax.scan(step, (start, start), length=200)[1][::10]
+    for share, places in zip(np.linspace(0, 0.9, len(path)), path, strict=True):
+        ax.plot(
+            *np.pad(places, ((1, 0), (0, 0))).T, ".-", ms=3, lw=1, c=colormaps["viridis"](share)
+        )
+    ax.set(aspect="equal", adjustable="datalim", xticks=[], yticks=[])
 
 
-def draw_basins(ax):
-    ends = jmfrtr.multistart(himmelblau, GRID.reshape(2, -1).T).runs.x
-    basins = np.reshape((ends > 0) @ np.array([1, 2]), GRID.shape[1:])
-    ax.pcolormesh(*GRID, basins, cmap="Pastel1", vmin=0, vmax=9)
-    ax.contour(*GRID, np.log1p(himmelblau(GRID)), 12, colors="0.3", linewidths=0.5)
+def draw_cluster(ax, best):
+    atoms = np.reshape(best.x, (-1, 3))
+    for pair in np.argwhere(np.triu(np.linalg.norm(atoms[:, None] - atoms, axis=2) < 1.3, 1)):
+        ax.plot(*atoms[pair].T, color="0.6", linewidth=1)
+    ax.scatter(*atoms.T, s=110)
+    ax.set_box_aspect(np.ptp(atoms, axis=0), zoom=1.3)
+    ax.set_axis_off()
 
 
-def draw_fit(ax):
-    t = np.linspace(0, 5, 60)
-    y = wave(t, 2, 0.5, 4) + 0.2 * np.random.default_rng(0).normal(size=t.size)
-    fit, fine = jmfrtr.curve_fit(wave, t, y, [1, 1, 3.5]), np.linspace(0, 5, 300)
-    ax.plot(t, y, ".", color="0.4")
-    ax.plot(fine, wave(fine, *fit.params))
+def draw_training(ax):
+    rows = pd.read_csv(RESULTS / "training.csv").set_index(["problem", "solver"]).curve["helmholtz"]
+    for solver in ("jmfrtr", "Adam 0.01", "optax.lbfgs"):
+        curve = json.loads(rows[solver])
+        ax.semilogy(list(map(float, curve)), curve.values(), label=solver.split()[0])
+    ax.set(xlabel="seconds on one core", ylabel="error")
+    ax.legend()
 
 
-def draw_constrained(ax):
-    def solve(radius):
-        disc = jmfrtr.Constraint(lambda p: p @ p, upper=radius**2)
-        return jmfrtr.minimize(himmelblau, jnp.array([-1.0, 1.0]), constraints=disc).x
+def main():
+    jax.config.update("jax_enable_x64", True)
+    f, lower, upper, *_ = LANDSCAPES["lj26"]()
+    search = jax.jit(lambda rounds: jmfrtr.global_search(f, (lower, upper), rounds=rounds).best)
+    ends = {rounds: search(rounds) for rounds in (1, 5, 200)}
 
-    radii = np.array([1.5, 2.5, 3.5])
-    points, motions = jax.vmap(lambda r: jax.jvp(solve, (r,), (1.0,)))(radii)
-    ax.contour(*GRID, np.log1p(himmelblau(GRID)), 12, colors="0.6", linewidths=0.5)
-    ax.contour(*GRID, np.hypot(*GRID), radii, colors="tab:blue")
-    ax.quiver(*points.T, *motions.T, color="tab:red", scale_units="xy", scale=1.3, zorder=3)
-    ax.plot(*points.T, "ko", zorder=4)
+    figure = Figure((9, 3), layout="constrained")
+    for k, (rounds, best) in enumerate(ends.items(), 1):
+        title = f"round {rounds}: energy {best.fun:.3f}"
+        draw_cluster(figure.add_subplot(1, 3, k, projection="3d", title=title), best)
+    figure.savefig("docs/figures/cluster.png", dpi=90)
+
+    figure = Figure((10, 3.3), layout="constrained")
+    draw_rope(figure.add_subplot(131, title="Inside a program:\neach step of a rope is a solve"))
+    title = "The global minimum:\nthe best shape for 26 atoms"
+    draw_cluster(figure.add_subplot(132, projection="3d", title=title), ends[200])
+    draw_training(figure.add_subplot(133, title="Training a model:\na network that solves a PDE"))
+    figure.savefig("docs/figures/overview.png", dpi=90)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    figure = Figure((10, 3.5), layout="constrained")
-    panels = {
-        "40,000 starts, by where they end": draw_basins,
-        "A fit": draw_fit,
-        "Minimizers within a disc,\nand their derivatives by its radius": draw_constrained,
-    }
-    for ax, (title, draw) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        draw(ax)
-        ax.set(title=title, xticks=[], yticks=[], box_aspect=1)
-    figure.savefig("docs/figures/overview.png", dpi=90)
+    main()

@@ -16,9 +16,13 @@ from jmfrtr import _checks as checks
 class Method:
     """The algorithm's constants. The defaults are the paper's, so `Method() == MFRTR`.
 
+    The filter is a memory of past gradients, by which a step may be accepted although it raises f.
+    The numbers of equations are the paper's.
+
     Attributes:
         weight: λ in (2.7), the share of the retrospective ratio.
-        filter_capacity: The most gradients in the filter. 0 turns the filter off.
+        filter_capacity: The most gradients in the filter. 0 turns the filter off. For n variables
+            it is at most 10⁷, and above 32 no more than 2³² / n.
         max_lanczos: The most Hessian products in one subproblem.
         eta: η, the least ratio at which a step is accepted without the filter.
         eta1: η₁ in (2.8). Below it the radius shrinks.
@@ -51,7 +55,7 @@ class Method:
         light: Solve as `LIGHT` does: stop relative to the start, look for no structure, return the
             last point at `maxiter`, and differentiate by one linear solve.
 
-    Example:
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.cosh(x - 2))
         >>> newton_only = jmfrtr.TUNED.replace(secant=False)
@@ -123,9 +127,13 @@ class Method:
 
 
 MFRTR = Method()
+"""The method as published."""
 BTR = Method(weight=0.0, filter_capacity=0)
+"""The basic trust-region method, one of the paper's three rivals."""
 RTR = Method(weight=1.0, filter_capacity=0)
+"""The retrospective trust-region method."""
 FTR = Method(weight=0.0, margin_per_entry=True, always_add=False)
+"""The filter trust-region method."""
 TUNED = Method(
     filter_capacity=4,
     initial_radius=None,
@@ -144,10 +152,11 @@ TUNED = Method(
     geodesic=True,
     chord=True,
 )
-# For a well-behaved problem that is solved many times inside a larger program.
+"""The default."""
 LIGHT = TUNED.replace(
     extrapolation=1.0, rescale=False, saddle_probe=0, geodesic=False, chord=False, light=True
 )
+"""For a well-behaved problem that is solved many times inside a larger program."""
 # For least squares in few parameters. Such models have poles and near-symmetries, so long steps
 # end in the wrong basin, and JᵀJ is so ill-conditioned that an inexact step misses the valley.
 CAUTIOUS = TUNED.replace(

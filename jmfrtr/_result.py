@@ -15,7 +15,16 @@ from jmfrtr._tracing.variables import join_variables, reveal_static, variable_na
 class Status(enum.IntEnum):
     """How a run ended. `Result.message` says what to try next.
 
-    Example:
+    Attributes:
+        CONVERGED: The stopping test holds at x.
+        MAXITER: The run reached `maxiter` or `maxfev` first.
+        STALLED: No step makes progress, and the stopping test does not hold.
+        NONFINITE: The start, or the value or gradient there, is not finite.
+        UNBOUNDED: f goes on falling as x runs away.
+        STOPPED: The callback returned True.
+        INFEASIBLE: x is a local minimizer of the violation, which is not zero there.
+
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.cosh(x - 2))
         >>> result = jmfrtr.minimize(f, jnp.zeros(2), maxiter=1)
@@ -85,7 +94,21 @@ MAX_NAMED = 4  # variables in one message
 class Info(NamedTuple):
     """One iteration.
 
-    Example:
+    With constraints it also has `violation`, the largest one. Then `grad_norm` is the Lagrangian's,
+    `ratio` is the share of Newton's step that was taken, and `radius` is the step's length.
+
+    Attributes:
+        fun: The value after the iteration.
+        grad_norm: The gradient's 2-norm there, without the components that a bound holds.
+        radius: The bound on the step.
+        step_norm: Its length, in the trust region's norm.
+        ratio: The actual decrease over the predicted one (2.9), within ±10¹⁰.
+        weighted_ratio: The blend that sets the radius (2.7). After a rejection it is `ratio`.
+        accepted: Whether the step was taken.
+        nonconvex: Whether its model had negative curvature.
+        filter_size: The gradients in the filter, after the iteration.
+
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.cosh(x - 2))
         >>> result = jmfrtr.minimize(f, jnp.zeros(2), history=20)
@@ -93,12 +116,12 @@ class Info(NamedTuple):
         True True
     """
 
-    fun: Array  # after the iteration
-    grad_norm: Array  # after the iteration; projected, if there are bounds
-    radius: Array  # the bound on this iteration's step
+    fun: Array
+    grad_norm: Array
+    radius: Array
     step_norm: Array
-    ratio: Array  # ρ (2.9)
-    weighted_ratio: Array  # ρ̂ (2.7); ρ after a rejection
+    ratio: Array
+    weighted_ratio: Array
     accepted: Array
     nonconvex: Array
     filter_size: Array
@@ -127,23 +150,27 @@ def blank_info(fun: Array, zero: Array) -> Info:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """The outcome of a run, or of a batch of runs. A pytree of arrays.
+    """The outcome of a run, or of a batch of runs. A pytree of arrays, which prints a summary.
 
     Attributes:
         x: The minimizer, shaped like x0. After a failure, the best point seen.
         fun: The value at x.
-        jac: The gradient at x, as `jax.grad` gives it.
+        jac: The gradient at x, as `jax.grad` gives it, so conjugated for complex leaves. It is the
+            whole gradient of f, with no terms for bounds or constraints.
         aux: What f returned beside its value at x, or None.
         status: A `Status`, as an integer.
-        nit: Iterations, which are trial steps.
+        nit: Iterations, whether their step was taken or not.
         nfev: Values of f computed.
-        njev: Gradients computed.
+        njev: Gradients computed. Each comes together with a value.
         nhev: Hessian products computed.
-        history: None, or an `Info` of arrays with a row for each recorded iteration.
+        history: None, or an `Info` of arrays with a row for each recorded iteration. Unused rows
+            hold NaN, False or 0.
         violation: The largest violation of a constraint, or residual of a root; otherwise None.
-        multipliers: None, or a y for each constraint, shaped like its value: ∇f + Σ y·∇c = 0.
+        multipliers: None, or a tuple with a y for each constraint, shaped like its value, such that
+            ∇f + Σ y·∇c = 0 in the variables that no bound holds. y ≥ 0 on an upper limit, y ≤ 0 on
+            a lower one, and y is exactly 0 between. Redundant constraints share theirs.
 
-    Example:
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.cosh(x - 2))
         >>> result = jmfrtr.minimize(f, jnp.zeros(2))
@@ -170,6 +197,7 @@ class Result:
 
     @property
     def success(self) -> Array:
+        """Whether the status is `CONVERGED`."""
         return ~self.status.astype(bool)  # a comparison would copy its 0 to the device
 
     @property

@@ -1,6 +1,7 @@
 """Every Python example in the README and the docs runs, and each page's examples share names."""
 
 import doctest
+import inspect
 import re
 import subprocess
 import sys
@@ -53,10 +54,25 @@ def test_the_version_is_in_the_changelog_and_the_citation():
     assert f"version: {jmfrtr.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-def test_the_reference_covers_every_public_name_and_field():
-    text = (ROOT / "docs/api.md").read_text()
-    for name in (*jmfrtr.__all__, *vars(jmfrtr.TUNED), *jmfrtr.Info._fields):
-        assert re.search(rf"`{name}\b", text), name
+def test_the_reference_covers_every_public_name_field_and_option():
+    index = (ROOT / "docs/api.md").read_text()
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    for name in jmfrtr.__all__:
+        assert f"`{name}`" in index and re.search(rf"^::: jmfrtr\S*\.{name}$", pages, re.M), name
+    for each in jmfrtr.Method, jmfrtr.Info, jmfrtr.minimize, jmfrtr.global_search, jmfrtr.curve_fit:
+        for name in inspect.signature(each).parameters:
+            assert re.search(rf"^ +\**{name}: ", each.__doc__, re.M), name
+
+
+def test_the_links_of_the_pages_outside_the_site_lead_somewhere():
+    for page in ROOT.glob("*.md"):
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (ROOT / target).exists(), target
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", (ROOT / target).read_text(), re.M)
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles
+                ]
 
 
 def test_importing_changes_no_setting_and_starts_no_back_end():

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.stats
 
@@ -29,7 +30,46 @@ def cook(word, edit=lambda code: code):
 
 
 def test_every_recipe_has_a_test():
-    assert len(SECTIONS) == 4
+    assert len(SECTIONS) == 7
+
+
+def test_a_split_penalty_is_the_lasso():
+    from sklearn.linear_model import Lasso
+
+    names = cook("L1")
+    peer = Lasso(0.1, fit_intercept=False, tol=1e-10).fit(names["features"], names["targets"])
+    assert names["lasso"].success and np.any(peer.coef_ == 0)
+    np.testing.assert_allclose(names["weights"], peer.coef_, rtol=1e-4)
+
+
+def test_constrained_parameters_match_nnls_and_procrustes():
+    names = cook("simplex")
+    matrix, wanted = names["matrix"], names["wanted"]
+    # A heavy row holds the sum at 1.
+    heavy = np.vstack([matrix, np.full(5, 1e6)]), np.append(wanted, 1e6)
+    expected = {
+        "positive": scipy.optimize.nnls(matrix, wanted)[0],
+        "simplex": scipy.optimize.nnls(*heavy)[0],
+        "rotation": scipy.linalg.orthogonal_procrustes(names["cloud"], names["turned"])[0],
+    }
+    for name, x in expected.items():
+        assert names[name].success
+        np.testing.assert_allclose(names[name].x, x, atol=1e-5)
+    assert np.any(names["positive"].x == 0)
+
+
+def test_the_marginal_likelihood_peaks_where_that_by_quadrature_does():
+    names = cook("marginal")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+
+    def marginal(p):
+        rates = np.exp(p[1] + np.exp(p[0]) * nodes)
+        chances = scipy.stats.poisson.pmf(names["counts"][..., None], rates).prod(1)
+        return -np.sum(np.log(chances @ weights))
+
+    expected = scipy.optimize.minimize(marginal, np.zeros(2))
+    assert names["estimate"].success
+    np.testing.assert_allclose(jax.tree.leaves(names["estimate"].x), expected.x, atol=0.01)
 
 
 def test_the_laplace_approximation_of_a_gaussian_posterior_is_exact():

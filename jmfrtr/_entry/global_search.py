@@ -43,12 +43,13 @@ class SearchResult(NamedTuple):
     """What `global_search` found.
 
     Attributes:
-        best: The last run to the lowest minimizer, with the derivatives of a solution.
-        minima: The lowest distinct minimizers.
+        best: The lowest minimizer, with the derivatives of a solution. Its counts and history are
+            those of the last run, which polished it.
+        minima: The lowest distinct minimizers, each of which has passed the full check.
         rounds: How many the search took.
         nfev: The values of f that all its runs computed.
 
-    Example:
+    Examples:
         >>> found = jmfrtr.global_search(lambda x: (x**2 - 1) ** 2 + x / 4, (-2.0, 3.0), rounds=3)
         >>> print(found.rounds, found.minima.size, f"{found.best.x:.2f}")
         3 2 -1.03
@@ -94,21 +95,22 @@ def global_search(
 
     Args:
         f: As for `minimize`.
-        region: `(lower, upper)`, finite pytrees shaped like x. Starts are drawn there, but a run
-            may leave it. To keep runs inside, give `bounds` as well.
+        region: `(lower, upper)`, finite pytrees shaped like x. Starts are drawn there, and its
+            widths are the variables' units. A run may leave it, unless `bounds` are given as well.
         args: As for `minimize`.
-        key: A JAX key. None is a fixed one.
+        key: A JAX key, which decides the result. None is a fixed one.
         x0: A start, or a batch of them, to join the first population.
-        rounds: The most rounds. None ends the search when it has stopped finding lower values.
-        population: The runs in each round, and the rows of `minima`. None chooses.
-        target: End once f is at most this.
+        rounds: The most rounds; may be traced. None ends the search when it has stopped finding
+            lower values.
+        population: The runs in each round, and the rows of `minima`; at most 2¹⁴. None is 16 on a
+            CPU, and up to 256 on an accelerator.
+        target: End once f is at most this; may be traced. Runs that have not begun by then are
+            dropped, so `minima` may list only the best.
         mesh: Devices to spread the population over.
-        **options: Those of `multistart`. `progress` shows the rounds and the least value.
+        **options: Those of `multistart`, constraints too. `progress` shows the rounds and the least
+            value.
 
-    Returns:
-        `best`, a `Result`; `minima`; and `rounds` and `nfev`, the totals.
-
-    Example:
+    Examples:
         >>> def ripples(x):
         ...     return jnp.sum((x - 1) ** 2 - 10 * jnp.cos(6 * (x - 1)))
         >>> found = jmfrtr.global_search(ripples, (jnp.full(3, -5.0), jnp.full(3, 5.0)))

@@ -23,11 +23,21 @@ MAX_BASIS_ENTRIES = 2**25
 
 
 class GLTRResult(NamedTuple):
+    """What `gltr` found.
+
+    Attributes:
+        step: s, shaped like g.
+        model_value: gᵀs + ½sᵀBs, or NaN if g or a product is not finite.
+        multiplier: λ ≥ 0 with (B + λM)s = -g.
+        nonconvex: Whether B showed negative curvature.
+        iterations: The products made.
+    """
+
     step: Any
-    model_value: Array  # gᵀs + ½sᵀBs
-    multiplier: Array  # λ ≥ 0 with (B + λM)s = -g
+    model_value: Array
+    multiplier: Array
     nonconvex: Array
-    iterations: Array  # the products made
+    iterations: Array
 
 
 def gltr(
@@ -42,7 +52,8 @@ def gltr(
     """Minimize gᵀs + ½sᵀBs subject to ‖s‖ ≤ radius.
 
     A second Lanczos run, from a fixed pseudo-random vector, finds any negative curvature that the
-    gradient's Krylov space misses (the hard case).
+    gradient's Krylov space misses (the hard case). The basis holds at most 2²⁵ numbers, or 16
+    vectors, and a step on the boundary is the best within it.
 
     Args:
         hvp: v ↦ Bv for a symmetric B, on pytrees like `g`.
@@ -52,7 +63,7 @@ def gltr(
         max_lanczos: The most products in each of the two runs.
         preconditioner: v ↦ M⁻¹v. The step is then measured in the M-norm.
 
-    Example:
+    Examples:
         >>> found = jmfrtr.gltr(lambda v: 2 * v, jnp.array([3.0, 4.0]), radius=1.0)
         >>> print(found.step.round(3), f"{found.multiplier:.3f}")
         [-0.6 -0.8] 3.000

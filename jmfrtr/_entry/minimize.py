@@ -53,40 +53,52 @@ def minimize(
     """Find a local minimizer of `f(x, *args)`, starting from `x0`.
 
     Works eagerly and under `jit`, `vmap`, `scan`, `shard_map`, `grad` and `jvp`. A wrong call
-    raises; a numerical failure does not, and is reported in `Result.status`.
+    raises; a numerical failure does not, and is reported in `Result.status`. `gtol`, `ctol`,
+    `maxiter`, `maxfev`, `radius`, `bounds` and the limits of constraints may be traced.
 
     Args:
-        f: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
-        x0: Any pytree. Its numbers are the variables; other leaves pass through.
-        args: Further arguments of `f`. Anything but a tuple counts as a tuple of one.
-        method: The algorithm's constants.
-        gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
-            minimizer to the working precision. With constraints, it is the Lagrangian's gradient.
-        maxiter: The most iterations, each a trial step or several secant steps. With None, every
-            step is an iteration, and the run may go as far as 1000 would allow, or to `maxfev`.
-        maxfev: The most evaluations, `nfev + nhev`, give or take two. None is no limit.
+        f: Returns a real scalar, or `(scalar, aux)` with `has_aux`. It may close over arrays and
+            tracers, and read a `jax.Ref`, but not write to one.
+        x0: Any pytree. Its numbers are the variables; other leaves pass through, and so do the
+            settings and counters of a model. Float and complex leaves keep their dtype, and
+            integers and booleans become floats. A list is a pytree of separate scalars.
+        args: Further arguments of `f`. Anything but a tuple, a NamedTuple too, counts as a tuple of
+            one. Arrays and Python floats are traced. Python integers, strings, other objects and
+            the settings of a layer are not.
+        method: The algorithm's constants, such as `LIGHT`.
+        gtol: Stop when the gradient's 2-norm is at most this, without the components that a bound
+            holds. With constraints, it is the Lagrangian's gradient. With None, stop when x is a
+            minimizer to the working precision.
+        maxiter: The most iterations, each a trial step or several BFGS steps. With None, every step
+            is an iteration, so `nit`, `history`, `callback` and `progress` see each. The run may
+            then go as far as 1000 would allow, or to `maxfev` if that is given.
+        maxfev: The most evaluations, `nfev + nhev`, give or take two. A run that reaches it has the
+            status `MAXITER`. None is no limit.
         trainable: Booleans in a pytree prefix of `x0`, or for an NNX model one of Flax's filters.
-            The other leaves stay as they are. None trains all, or in an NNX model its `Param`s.
-        radius: The first radius, or None for the method's own.
+            The other leaves come back unchanged, and `Result.jac` has None in their places. None
+            trains all, or in an NNX model that has `Param`s only those.
+        radius: The first radius, which the first step does not exceed. None is the method's own.
         has_aux: Whether `f` returns a pair.
         hessian: "forward-over-reverse", "reverse-over-reverse", "forward-over-forward",
             "differences", "auto" for the first of these that `f` supports, or a function
-            `(x, v, *args) -> Bv`.
-        preconditioner: `(x, v, *args) -> M⁻¹v`, with M positive definite. The trust region is then
-            measured in the M-norm.
-        bounds: `(lower, upper)`, each None, a scalar or a pytree (prefix) like `x0`; or for a
-            vector, SciPy's pair for each variable. `f` is never evaluated outside them.
+            `(x, v, *args) -> Bv` with B symmetric.
+        preconditioner: `(x, v, *args) -> M⁻¹v`, for a positive definite M near the Hessian. The
+            step and the radius are then in the M-norm, and `gtol` stays in the 2-norm.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree (prefix) like `x0`. Infinities are
+            allowed, and a key that a dictionary leaves out is unbounded. SciPy's `Bounds`, and its
+            pair for each variable, are taken too. `f` is never evaluated outside them.
         constraints: A `Constraint` or a sequence of them. SciPy's forms are taken too.
-        ctol: The largest violation that counts as feasible. None is the working precision.
-        sparsity: "auto" looks for structure in a large problem, and factorizes where that pays.
-            None takes only products. Or pass what `find_sparsity` returns.
-        history: How many iterations, the first ones, to record in `Result.history`.
+        ctol: The largest violation that counts as feasible, and the largest distance from its limit
+            of a constraint that has a multiplier. None is the working precision.
+        sparsity: "auto" looks for structure beyond 500 variables, and factorizes where that pays.
+            None takes only products. What `find_sparsity` returns is used at any size.
+        history: How many iterations, the first ones, to record in `Result.history`. At most 10⁸.
         callback: `(x, info) -> bool or None`, traced into the loop after each iteration. True
             stops the run.
-        progress: Whether to show a live progress bar.
+        progress: Whether to show a live bar, under `jit` too. It needs the `progress` extra.
         **unknown: Any other keyword, such as `tol`, gets an error that says what to use.
 
-    Example:
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.cosh(x - 2))
         >>> result = jmfrtr.minimize(f, jnp.zeros(2))

@@ -31,8 +31,15 @@ from jmfrtr._tracing.variables import split_variables
 
 
 class MultistartResult(NamedTuple):
-    runs: Result  # batched, in the order of the starts
-    best: Result  # the lowest converged run, or else the lowest of the most feasible ones
+    """What `multistart` found. It prints how many runs reached the best value.
+
+    Attributes:
+        runs: A batch in the order of the starts. Each is as it would be alone, up to rounding.
+        best: The lowest converged run, or else the lowest of the most feasible ones.
+    """
+
+    runs: Result
+    best: Result
 
     @allowing_transfers
     def minima(self) -> Minima:
@@ -61,15 +68,16 @@ def multistart(
 
     Args:
         f: As for `minimize`.
-        starts: A pytree like x0, with one more leading axis on each array.
-        args: As for `minimize`, and shared by all runs.
+        starts: A pytree like x0, with one more leading axis on each array. An array that is not
+            trained is shared by all runs if it has no such axis. Its length alone shows that, so
+            pass a shared array in `args` if it may be as long as the starts are many.
+        args: As for `minimize`, and shared by all runs. To vary them, use `jax.vmap(minimize)`.
         lanes: How many runs each device advances at once. None chooses by the back end and the
-            size of the problem.
+            size of the problem, as it always does if each start has untrained arrays of its own.
         mesh: Devices to spread the starts over, along all of its axes.
-        **options: Those of `minimize`, shared by all runs. A leaf that is not trained may have a
-            row for each start too.
+        **options: Those of `minimize`, shared by all runs. `progress` shows one bar for all.
 
-    Example:
+    Examples:
         >>> def tilted_wells(x):
         ...     return (x**2 - 1) ** 2 + x / 4
         >>> runs, best = jmfrtr.multistart(tilted_wells, jnp.array([-1.5, 1.5]))

@@ -40,14 +40,18 @@ def optimizer(
 
     It is used as `optax.lbfgs` is: `update(grad, state, params, value=value, grad=grad,
     value_fn=f)`. It differentiates `value_fn` itself, so the incoming updates, `value` and `grad`
-    are not read. Further keywords go to `value_fn` if it takes them, and are otherwise ignored.
+    are not read. Further keywords go to `value_fn` if it takes them, and are otherwise ignored, as
+    `optax.chain` needs. The state has `value` and `grad` at the new parameters, for
+    `optax.value_and_grad_from_state`, and the `info` of the last trial step.
 
     Args:
         value_fn: `(params, **keywords) -> value`. Given here, `update` needs no keywords.
-        **options: Those of `minimize`, except `history`, `callback` and `progress`. `maxiter` caps
-            the trial steps of one update (default 30), after which the update is zero.
+        **options: Those of `minimize`, without `constraints`, `sparsity`, `trainable`, `history`,
+            `callback` and `progress`. `maxiter` caps the trial steps of one update (default 30).
+            After those, and at a minimizer, the update is zero. The variables are not rescaled,
+            and there are no BFGS steps.
 
-    Example:
+    Examples:
         >>> def loss(w):
         ...     return jnp.sum((w - 2) ** 2)
         >>> tx, params = jmfrtr.optimizer(loss), jnp.zeros(2)

@@ -30,11 +30,16 @@ Saved = tuple[Array, stored.State]  # a format, and a state in it
 
 
 class Solver:
-    """The iteration of `minimize`, one step at a time. The options are those of `minimize`.
+    """The iteration of `minimize`, one step at a time. Its steps cannot be differentiated.
 
-    Give every call the same `args`; for an objective that changes, use `optimizer`.
+    Give every call the same `args`; for an objective that changes, use `optimizer`. A state is a
+    pytree of arrays, whose `x` is the present point.
 
-    Example:
+    Args:
+        f: As for `minimize`.
+        **options: Those of `minimize`, without `constraints` and `sparsity`.
+
+    Examples:
         >>> solver = jmfrtr.Solver(lambda x: jnp.sum(jnp.cosh(x - 2)))
         >>> state = solver.init(jnp.zeros(2))
         >>> while not solver.done(state):
@@ -66,6 +71,7 @@ class Solver:
 
     @allowing_transfers
     def done(self, state: SolverState) -> Array:
+        """Whether the run has ended."""
         return jnp.not_equal(state.loop.status, RUNNING)
 
     @allowing_transfers

@@ -31,7 +31,7 @@ def find_sparsity(
         args: As for `minimize`.
         constraints: As for `minimize`.
 
-    Example:
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - 1))
         >>> sparsity = jmfrtr.find_sparsity(f, jnp.zeros(1000))

@@ -31,12 +31,20 @@ def inverse_hessian(
 ) -> Array:
     """The dense inverse of the Hessian of `f(x, *args)`, in `ravel_pytree` order.
 
-    With `bounds`, as for `minimize`, it is taken over the variables that no bound holds, and is
-    zero for the others. With `constraints`, it is that of the Lagrangian's Hessian along those that
-    are on a limit at x. NaN unless the Hessian is positive definite by more than its rounding
-    error.
+    It is NaN unless the Hessian is positive definite, and on a unit diagonal has a condition number
+    under 0.02/ε, for the rounding unit ε.
 
-    Example:
+    Args:
+        f: A negative log-likelihood, or half a χ².
+        x: Its minimizer, of at most 10000 real numbers.
+        args: As for `minimize`.
+        bounds: As for `minimize`. The inverse is taken over the variables that no bound fixes or
+            holds against the gradient, and is zero for the others.
+        constraints: As for `minimize`. The Hessian is then the Lagrangian's, along the constraints
+            that are within √ε of their terms from a limit (10⁻⁵ in float32). Every bound that x
+            touches then holds its variable.
+
+    Examples:
         >>> def f(x):
         ...     return 0.5 * jnp.sum((x / jnp.array([2.0, 3.0])) ** 2)
         >>> print(jnp.diag(jmfrtr.inverse_hessian(f, jnp.zeros(2))).round(3))
@@ -52,9 +60,10 @@ def standard_errors(
 ) -> Any:
     """The square roots of the diagonal of `inverse_hessian`, shaped like `x`.
 
-    Those of a large sparse problem without constraints come from its factors, with no inverse.
+    The arguments are the same. For a sparse problem of over 2000 variables without constraints, the
+    errors come from its factors, so there is no limit on the size.
 
-    Example:
+    Examples:
         >>> def f(x):
         ...     return 0.5 * jnp.sum((x / jnp.array([2.0, 3.0])) ** 2)
         >>> print(jmfrtr.standard_errors(f, jnp.zeros(2)).round(3))

@@ -70,22 +70,28 @@ def curve_fit(
     call raises; a numerical failure does not, and is reported in `fit.success`.
 
     Args:
-        f: The model, written in `jax.numpy`. Returns an array of `ydata`'s shape.
+        f: The model, written in `jax.numpy`. Returns an array of `ydata`'s shape, or a scalar.
         xdata: An array, list, pandas column or pytree. A DataFrame becomes a dict of columns.
         ydata: Of any shape, or one number for all points. Masked points are left out.
-        p0: The start. With a dict, the call is `f(xdata, **params)`. None is ones, as many as
-            the signature has, or a point within the bounds.
-        sigma: The errors of `ydata`: a scalar, one for each point, or a covariance matrix.
+        p0: The start. With a sequence, the parameters come back as one array. With a dict, whose
+            values may be arrays, the call is `f(xdata, **params)`. None is ones, as many as the
+            signature has, or SciPy's point within the bounds.
+        sigma: The errors of `ydata`: a scalar, one for each point, or the covariance matrix of the
+            flattened `ydata`.
         absolute_sigma: If False, the covariance is scaled by chi2 / dof.
-        check_finite: True refuses an infinity in `xdata` too, and False lets a NaN through.
-        bounds: `(lower, upper)`, each a scalar or a list, or `{name: (lower, upper)}` for some of
-            the names. Equal bounds fix a parameter.
+        check_finite: True refuses an infinity in `xdata` too. False lets NaN and infinities
+            through, unless `nan_policy` is set.
+        bounds: `(lower, upper)`, each a scalar or a list; SciPy's `Bounds`; or
+            `{name: (lower, upper)}` for some of the names in `p0` or in the signature. Lists do not
+            go with a dict `p0`. Equal bounds fix a parameter.
         method: A `Method`. SciPy's names all stand for the default.
         jac: Not used, since JAX differentiates the model.
-        full_output: Whether to return SciPy's tuple of five. Outside `jit` only.
-        nan_policy: "omit" leaves out the points that hold a NaN. Otherwise they raise, or give
-            `NONFINITE` if they are traced.
-        loss: One of `least_squares`, or "poisson" for the likelihood of counts.
+        full_output: Whether to return SciPy's `(popt, pcov, infodict, mesg, ier)` in place of the
+            fit. Outside `jit` only.
+        nan_policy: "omit" leaves out the points that hold a NaN in `xdata`, `ydata` or `sigma`.
+            Otherwise they raise, or give `NONFINITE` if they are traced.
+        loss: One of `least_squares`, or "poisson" for the likelihood of counts y, which minimizes
+            Σ(μ - y + y·log(y/μ)) for the model μ.
         f_scale: The residual, in units of `sigma`, at which a robust loss leaves the square.
         starts: Many starts, of which the best fit is kept: a row for each, or a dict of arrays.
             Names that the dict lacks are taken from `p0`.
@@ -93,13 +99,13 @@ def curve_fit(
             holds them. The covariance is that along the constraints that hold the fit.
         model: Another name for `f`.
         **options: Those of `least_squares`, and SciPy's. `maxfev` is `maxiter`. `ftol` and `gtol`
-            are relative, and matter only to a fit that stalls short of the working precision.
+            are relative, and matter only to a fit that stalls short of the working precision. With
+            `has_aux`, the model returns a pair.
 
     Returns:
-        A pytree with `params`, `errors`, `covariance`, `chi2`, `dof`, `success` and `result`. It
-        unpacks to `(params, covariance)`, and prints as a table.
+        A `Fit`, which unpacks to `(params, covariance)`.
 
-    Example:
+    Examples:
         >>> def line(x, slope, offset):
         ...     return slope * x + offset
         >>> x, y = [0, 1, 2, 3], [1.1, 2.9, 4.9, 7.1]

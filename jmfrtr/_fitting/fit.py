@@ -24,11 +24,14 @@ NOTES = ("", "fixed", "on a bound", "not determined by the data")
 class Fit:
     """A fit, or a batch of fits. A pytree of arrays, which unpacks to `(params, covariance)`.
 
+    It prints as a table, and can be pickled and exported. Unpacking warns if the fit has failed, or
+    if its covariance is infinite.
+
     Attributes:
         params: An array, or a dict if `p0` was one.
         errors: Standard errors, shaped like `params`. Zero for a fixed parameter, infinite for one
             that the data do not determine, and NaN if the fit neither converged nor stalled.
-        covariance: In `ravel_pytree` order.
+        covariance: In `ravel_pytree` order, which sorts the names of a dict.
         chi2: Twice the loss: the sum of squared residuals over σ², or the deviance of counts.
         dof: The points used, less the parameters, or combinations of them, that they determine.
         result: The solver's `Result`.
@@ -49,6 +52,7 @@ class Fit:
 
     @property
     def success(self) -> Array:
+        """Whether the solver converged."""
         return self.result.success
 
     def __iter__(self) -> Iterator[Any]:

@@ -59,21 +59,24 @@ def least_squares(
 ) -> Result:
     """Minimize ½‖r‖² on the Gauss-Newton model, for `r = residuals(x, *args)` of any pytree shape.
 
-    `Result.fun` is ½‖r‖², or with a loss ρ, ½ Σ f_scale²·ρ(|r / f_scale|²). `Result.jac` is its
-    gradient. Up to 100 parameters, the default method is a cautious variant of `TUNED`.
+    `Result.fun` is ½‖r‖², or with a loss ρ, ½ Σ f_scale²·ρ(z) for z = |r / f_scale|², which is
+    SciPy's `cost`. `Result.jac` is its gradient. Up to 100 parameters, the default method is a
+    cautious variant of `TUNED`.
 
     Args:
         residuals: Returns real or complex arrays, or `(arrays, aux)` with `has_aux`.
         x0: As for `minimize`.
         args: As for `minimize`.
         in_axes: If given, `residuals` is written for one sample, and this says where the samples
-            lie in each of `args`, as for `jax.vmap`. A large model then takes factored steps.
-        loss: "linear", or SciPy's "soft_l1", "huber", "cauchy" or "arctan", which give outliers
-            less and less weight.
+            lie in each of `args`, as for `jax.vmap`; x has no entry. Beyond 100 parameters the
+            steps are then factored. An `aux` comes back with a row for each sample.
+        loss: "linear", or one that gives outliers less and less weight: "soft_l1", with
+            ρ = 2(√(1 + z) - 1); "huber", with z up to 1 and then 2√z - 1; "cauchy", with
+            log(1 + z); or "arctan", with arctan z.
         f_scale: The size of residual at which a robust loss leaves the square.
         **options: Those of `minimize`.
 
-    Example:
+    Examples:
         >>> result = jmfrtr.least_squares(lambda x: x - jnp.array([1.0, 2.0, 6.0]), 0.0)
         >>> print(f"{result.x:.3f} {result.fun:.3f}")
         3.000 7.000

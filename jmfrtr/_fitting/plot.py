@@ -21,7 +21,8 @@ def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma:
     """Draw the data, the curve with a band of one standard error, and the residuals below.
 
     With several predictors, the points are drawn in their order. An image is drawn beside its fit
-    and its residuals. Not for use under `jit`.
+    and its residuals. There is no band if an error is not finite. It needs the `plot` extra, and is
+    not for use under `jit`.
 
     Args:
         fit: One fit from `curve_fit`.
@@ -31,7 +32,7 @@ def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma:
     Returns:
         The axes of a new figure: two, or three for an image.
 
-    Example:
+    Examples:
         >>> def line(x, slope, offset):
         ...     return slope * x + offset
         >>> x, y = [0, 1, 2, 3], [1.1, 2.9, 4.9, 7.1]

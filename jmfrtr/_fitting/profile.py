@@ -43,7 +43,7 @@ def profile_intervals(
 ) -> tuple[Any, Any]:
     """Where each variable raises f by `sigmas`²/2, with f minimized over the others, as in MINOS.
 
-    Works under `jit` and `vmap`. The ends carry no derivative.
+    Works under `jit` and `vmap`. Each end takes a few solves, and carries no derivative.
 
     Args:
         f: A negative log-likelihood `f(x, *args)`, or half a χ².
@@ -54,11 +54,12 @@ def profile_intervals(
         constraints: As for `minimize`.
 
     Returns:
-        `(lower, upper)`, each shaped like `x`. An end is the edge of the feasible set if that
-        comes first, and infinite if the profile never rises so far. It is NaN if the profile falls
-        below f(x), or cannot be minimized.
+        `(lower, upper)`, each shaped like `x`. An end is the edge of the feasible set, or of f's
+            domain, if that comes first. It is infinite if the profile has not risen so far at
+            ε^(-⅔) times the error that the variable has with the others held. It is NaN if the
+            profile falls below f(x), or cannot be minimized.
 
-    Example:
+    Examples:
         >>> lower, upper = jmfrtr.profile_intervals(lambda rate: rate - 4 * jnp.log(rate), 4.0)
         >>> print(f"{lower:.2f} {upper:.2f}")
         2.32 6.35

@@ -26,11 +26,12 @@ class Constraint:
     """Asks for `lower <= fun(x, *args) <= upper`.
 
     Attributes:
-        fun: Returns an array or a pytree of arrays.
+        fun: Gets the `args` of f, and returns an array or a pytree of arrays.
         lower: A scalar, or a pytree (prefix) like the value of `fun`. It may be traced.
-        upper: The same. Where it equals `lower`, the constraint is an equality.
+        upper: The same. Where it equals `lower`, the constraint is an equality. One with no finite
+            limit warns.
 
-    Example:
+    Examples:
         >>> on_sphere = jmfrtr.Constraint(lambda x: x @ x, lower=1, upper=1)
         >>> result = jmfrtr.minimize(jnp.sum, jnp.zeros(4), constraints=on_sphere)
         >>> print(result.x.round(3), result.multipliers[0].round(3))

@@ -11,7 +11,8 @@ from jmfrtr._result import Result
 def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
     """Draw the value, gradient norm, radius and any violation of each iteration on one log axis.
 
-    Rejected steps are marked, and so are steps that only the filter accepted.
+    Rejected steps are marked, and so are steps that only the filter accepted. Like the other plots,
+    it needs the `plot` extra.
 
     Args:
         result: Of one run with `history=`.
@@ -21,7 +22,7 @@ def plot_history(result: Result, ax: Any = None, *, eta: float = 0.1) -> Any:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> def f(x):
         ...     return jnp.sum(jnp.cosh(x - 2))
         >>> result = jmfrtr.minimize(f, jnp.zeros(2), history=20)
@@ -69,7 +70,7 @@ def plot_minima(result: Any, ax: Any = None) -> Any:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> many = jmfrtr.multistart(lambda x: x**2 / 9 - jnp.cos(2 * x), jnp.arange(-6.0, 7))
         >>> jmfrtr.plot_minima(many).get_ylabel()
         'final value'

@@ -44,18 +44,35 @@ def scipy_method(
 ) -> Any:
     """A `method` for `scipy.optimize.minimize`, whose functions may be plain NumPy.
 
-    The arguments are SciPy's, and so is the `OptimizeResult`. Derivatives that are not given come
-    from differences within the bounds. It computes in float64, and is not for use under `jit`.
+    Derivatives that are not given come from differences within the bounds. It computes in float64,
+    and is not for use under `jit`. Pass `gtol`, `ctol`, `maxiter` and `disp` in SciPy's `options`.
 
     Args:
+        fun: As in SciPy, and so are `x0` and `args`.
+        jac: A function, or True if `fun` returns both. Anything else means differences.
+        hess: Returns a dense or sparse matrix, or a `LinearOperator`. A string or a
+            `HessianUpdateStrategy` counts as none.
+        hessp: Is used if there is no `hess`.
+        bounds: Pairs or a `Bounds`. No function is called outside them, and a start is moved in.
+        constraints: Dicts, `LinearConstraint`s and `NonlinearConstraint`s. Their Jacobians are made
+            dense, and a `hess` is called once for each value. `keep_feasible` only warns.
+        callback: `callback(xk)` or `callback(intermediate_result)`, after each iteration.
+            `StopIteration` ends the run.
         tol: The default of `gtol` and `ctol`.
         gtol: Stop when the gradient's 2-norm is at most this. With None, stop when x is a
             minimizer to the precision of the derivatives.
         ctol: The largest violation of a constraint. None is the working precision.
-        maxiter: The most trial steps, 1000 by default.
+        maxiter: As for `jmfrtr.minimize`, and 1000 by default.
         disp: Whether to print a summary at the end.
+        **unknown: Any other option gives an `OptimizeWarning`.
 
-    Example:
+    Returns:
+        SciPy's `OptimizeResult`. Its `status` is a `Status` as an integer, or 99 after
+            `StopIteration`. `nfev`, `njev` and `nhev` count the calls, for differences too. With
+            constraints, `constr_violation` is the largest violation, and `v` has an array of
+            multipliers for each constraint, with the signs of `trust-constr`.
+
+    Examples:
         >>> from scipy.optimize import minimize, rosen
         >>> result = minimize(rosen, [-1.2, 1.0], method=jmfrtr.scipy_method)
         >>> result.success, result.x.round(4)

@@ -18,7 +18,10 @@ REACH = 0.01  # of a variable's size: the farthest from its minimizer that a run
 
 
 class Minima(NamedTuple):
-    """The lowest distinct minimizers, in order. Runs that end at one value count as one.
+    """The lowest distinct minimizers, in order. It prints as a table, and has no derivatives.
+
+    Runs that end at one value count as one, as symmetric copies do. Two values are one if rounding,
+    or the gradients that the runs left, can explain their difference.
 
     Attributes:
         x: A pytree like x0, with a row for each minimizer.
@@ -26,7 +29,7 @@ class Minima(NamedTuple):
         count: The runs that ended at each.
         size: The rows in use.
 
-    Example:
+    Examples:
         >>> def tilted_wells(x):
         ...     return (x**2 - 1) ** 2 + x / 4
         >>> minima = jmfrtr.multistart(tilted_wells, jnp.array([-2, -1.5, 1.5])).minima()

@@ -36,7 +36,13 @@ class Structure(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sparsity:
-    """The structure of a problem, as `find_sparsity` gives it. A pytree of arrays."""
+    """The structure of a problem, as `find_sparsity` gives it. A pytree of arrays.
+
+    Attributes:
+        entries: How many the matrix has.
+        colours: The products that it takes to form them.
+        factor_entries: How many its factor has.
+    """
 
     _structure: Structure | None
     matrix: str = _static()
@@ -50,6 +56,7 @@ class Sparsity:
 
     @property
     def is_dense(self) -> bool:
+        """Whether there is no structure that pays."""
         return self._structure is None
 
     @property

@@ -62,9 +62,7 @@ def advance(f, run, steps):
 def migration():
     """As the manual gives it."""
     names = {"jax": jax, "jnp": jnp}
-    exec(
-        next(block for block in EXAMPLES["models.md"] if "def as_in_first_release" in block), names
-    )
+    exec(next(block for block in EXAMPLES["loops.md"] if "def as_in_first_release" in block), names)
     return names["as_in_first_release"]
 
 
