@@ -13,15 +13,16 @@ from jmfrtr import Constraint, Status
 INF = np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        ("equilibrium", np.float64),
-        pytest.param("transport", np.float32, marks=pytest.mark.slow),
-        pytest.param("truss", np.float32, marks=pytest.mark.slow),
-        pytest.param("budget", np.float32, marks=pytest.mark.slow),
-        pytest.param("enclosing", np.float64, marks=pytest.mark.slow),
-        pytest.param("portfolio", np.float64, marks=pytest.mark.slow),
+        pytest.param("equilibrium", np.float64, marks=pytest.mark.versions),
+        ("transport", np.float32),
+        ("truss", np.float32),
+        ("budget", np.float32),
+        ("enclosing", np.float64),
+        ("portfolio", np.float64),
     ],
 )
 def test_planted_answers_in_any_units(name, dtype):

@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jmfrtr
 from jmfrtr._core.step import tridiagonal
@@ -14,6 +15,7 @@ def test_the_shifted_solve_matches_a_dense_one():
     np.testing.assert_allclose(got[:, 0], np.append(np.linalg.solve(dense, right[:5]), [0, 0, 0]))
 
 
+@pytest.mark.slow
 def test_bent_steps_follow_a_curved_valley():
     def residuals(p):
         return jnp.stack([1e4 * (p[1] - p[0] ** 2), 1 - p[0]])

@@ -162,6 +162,7 @@ def test_with_gtol_saddles_are_left_and_the_unreachable_stalls():
     assert result.nit < 150
 
 
+@pytest.mark.slow
 def test_best_point():
     results = [solve("rosenbrock", START, maxiter=limit) for limit in range(16)]
     assert [result.nit for result in results] == list(range(16))
@@ -170,6 +171,8 @@ def test_best_point():
     np.testing.assert_allclose(results[2].jac, jax.grad(rosenbrock)(results[2].x))
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_jax_defaults_and_debug_nans():
     with jax.enable_x64(False), jax.debug_nans(True):
         result = jmfrtr.minimize(rosenbrock, START)

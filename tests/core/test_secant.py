@@ -126,6 +126,7 @@ def test_a_costly_function_of_correlated_variables_stays_with_a_long_memory():
     assert result.nfev < peer.nfev
 
 
+@pytest.mark.slow
 def test_a_stored_run_keeps_its_memory_and_every_step_its_radius():
     x0, options = np.full(10, -1.0), {"gtol": 1e-8, "radius": 0.05, "maxiter": 1000}
     solver = jmfrtr.Solver(rosenbrock, **options)

@@ -223,6 +223,8 @@ def test_nested_vmap_and_scan_agree_with_separate_runs():
         assert (batch.nit[index], batch.nhev[index]) == (alone.nit, alone.nhev)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_traced_options():
     solve = jax.jit(
         lambda *o: jmfrtr.minimize(rosenbrock, START, gtol=o[0], maxiter=o[1], radius=o[2])

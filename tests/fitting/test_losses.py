@@ -42,6 +42,7 @@ def test_new_residuals_give_the_loss_and_its_derivatives_through_zero(loss):
     np.testing.assert_allclose(got[2], want[2], 1e-11, 1e-14)
 
 
+@pytest.mark.slow
 def test_least_squares_takes_a_loss():
     def residuals(p, y):
         r = decay(T, *p) - y

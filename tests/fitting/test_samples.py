@@ -11,6 +11,7 @@ import jmfrtr
 from jmfrtr._problem import factorizers
 
 
+@pytest.mark.slow
 def test_axes_as_in_vmap_with_a_loss_and_aux():
     def residual(x, data, power, name):
         return (x * data["t"] ** power - data["y"]) * data["weight"], data["t"]

@@ -96,6 +96,8 @@ def test_both_ways_agree_and_the_host_knows_our_operations(name, monkeypatch):
         np.testing.assert_allclose(ours, theirs, atol=1e-5 if ours.dtype == np.float32 else 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_program_that_is_called_often_is_compiled_once():
     counts = []
     with compilations() as names:

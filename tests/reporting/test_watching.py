@@ -12,6 +12,7 @@ from jmfrtr import Status
 from tests.objectives import START, rosenbrock
 
 
+@pytest.mark.slow
 def test_watching_changes_nothing(capsys):
     seen = []
     plain = jmfrtr.minimize(rosenbrock, START)
