@@ -21,8 +21,8 @@ class Method:
 
     Attributes:
         weight: λ in (2.7), the share of the retrospective ratio.
-        filter_capacity: The most gradients in the filter. 0 turns the filter off. For n variables
-            it is at most 10⁷, and above 32 no more than 2³² / n.
+        filter_capacity: The most gradients in the filter. 0 turns the filter off. It is at most
+            10⁷, and for n variables at most max(32, 2³² / n).
         max_lanczos: The most Hessian products in one subproblem.
         eta: η, the least ratio at which a step is accepted without the filter.
         eta1: η₁ in (2.8). Below it the radius shrinks.

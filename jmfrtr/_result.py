@@ -153,7 +153,8 @@ class Result:
     """The outcome of a run, or of a batch of runs. A pytree of arrays, which prints a summary.
 
     Attributes:
-        x: The minimizer, shaped like x0. After a failure, the best point seen.
+        x: The minimizer, shaped like x0. After a failure, the best point seen; or at `MAXITER` with
+            `LIGHT`, the last.
         fun: The value at x.
         jac: The gradient at x, as `jax.grad` gives it, so conjugated for complex leaves. It is the
             whole gradient of f, with no terms for bounds or constraints.

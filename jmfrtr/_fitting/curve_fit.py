@@ -98,9 +98,9 @@ def curve_fit(
         constraints: As for `minimize`. Their functions get the parameters alone, as `fit.params`
             holds them. The covariance is that along the constraints that hold the fit.
         model: Another name for `f`.
-        **options: Those of `least_squares`, and SciPy's. `maxfev` is `maxiter`. `ftol` and `gtol`
-            are relative, and matter only to a fit that stalls short of the working precision. With
-            `has_aux`, the model returns a pair.
+        **options: Those of `minimize` without `trainable`, and SciPy's. `maxfev` is `maxiter`.
+            `ftol` and `gtol` are relative, and matter only to a fit that stalls short of the
+            working precision. With `has_aux`, the model returns a pair.
 
     Returns:
         A `Fit`, which unpacks to `(params, covariance)`.
