@@ -1,4 +1,4 @@
-"""Three fits beside SciPy, optimistix and NLSQ, warm, and a million small ones."""
+"""Three fits beside SciPy and optimistix, warm, and a million small ones."""
 
 import functools
 from collections.abc import Callable
@@ -18,8 +18,8 @@ TARGET = 1e-12  # for the network, whose least sum of squares is 0
 SAMPLE = 64  # a loop in Python gets this many fits of a batch, and its time is scaled up
 WORKLOADS = FITS | {"spots1e6": lambda: spots(10**6)}
 TASKS = {
-    "spots4096": ("jmfrtr", "optimistix, vmap", "optimistix, lax.map", "SciPy", "NLSQ"),
-    "spectrum200k": ("jmfrtr", "optimistix", "SciPy", "NLSQ"),
+    "spots4096": ("jmfrtr", "optimistix, vmap", "optimistix, lax.map", "SciPy"),
+    "spectrum200k": ("jmfrtr", "optimistix", "SciPy"),
     "pinn481": ("jmfrtr",),
     "spots1e6": ("jmfrtr",),
 }
@@ -40,12 +40,7 @@ def _compiled(name: str, solver: str, residuals: Callable[..., Any]) -> Callable
     return jax.vmap(one) if name.startswith("spots") else one
 
 
-def _on_host(solver: str, residuals: Callable[..., Any]) -> Callable[..., Any]:
-    if solver == "NLSQ":
-        from nlsq import LeastSquares
-
-        fitter = LeastSquares()
-        return lambda p0, y: fitter.least_squares(residuals, p0, args=(y,)).x
+def _by_scipy(residuals: Callable[..., Any]) -> Callable[..., Any]:
     values, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
     solve = functools.partial(scipy.optimize.least_squares, method="lm", x_scale="jac")
     return lambda p0, y: solve(values, p0, jacobian, args=(y,)).x
@@ -54,8 +49,8 @@ def _on_host(solver: str, residuals: Callable[..., Any]) -> Callable[..., Any]:
 def measure(name: str, solver: str) -> runner.Row:
     residuals, p0, y = WORKLOADS[name]()
     row = {}
-    if solver in ("SciPy", "NLSQ"):
-        fit, rows = _on_host(solver, residuals), list(zip(*np.atleast_2d(p0, y), strict=True))
+    if solver == "SciPy":
+        fit, rows = _by_scipy(residuals), list(zip(*np.atleast_2d(p0, y), strict=True))
         x, _, warm = runner.timed(lambda: [fit(*data) for data in rows[:SAMPLE]], 1)
         warm *= len(rows) / len(x)
     else:

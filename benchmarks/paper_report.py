@@ -106,13 +106,7 @@ def draw_profiles(table: pd.DataFrame, folder: str | Path) -> None:
                 ("Figure 4: gradients", RIVALS, "gradients_asked"),
             ],
         ],
-        "peer_profiles": [
-            [
-                ("Iterations", PEERS, "iterations"),
-                ("Gradients", PEERS, "gradients"),
-                ("Warm time", PEERS, "warm_s"),
-            ]
-        ],
+        "peer_profiles": [[("Iterations", PEERS, "iterations"), ("Gradients", PEERS, "gradients")]],
     }
     for name, grid in pictures.items():
         figure = Figure((4.4 * len(grid[0]), 3.6 * len(grid)), layout="constrained")
