@@ -310,3 +310,21 @@ def check_laid_out(f, x, v, fenced=True):
         jax.jit(lambda x: laid_out(both, x)(x))(x), jax.jit(both)(x), strict=True
     ):
         np.testing.assert_allclose(got, plain, atol=1e-12)
+
+
+def test_the_gradient_of_a_batch_of_scans_splits_no_kernel():
+    """JAX hoists constants out of the scan. That left a kernel unused operands, and XLA aborted."""
+
+    def step(x, rate):
+        def energy(y):
+            return jnp.sum((y - x) ** 2 + rate * y**2)
+
+        return jmfrtr.minimize(energy, x, method=jmfrtr.LIGHT, gtol=1e-10).x
+
+    def total(rate):
+        def decay(x0):
+            return jax.lax.scan(lambda x, _: (step(x, rate), None), x0, length=5)[0]
+
+        return jnp.sum(jax.vmap(decay)(jnp.eye(2)))
+
+    assert jax.grad(total)(0.1) == pytest.approx(-10 / 1.1**6)

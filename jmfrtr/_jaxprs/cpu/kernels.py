@@ -6,6 +6,7 @@ module sets the same mark more widely. XLA cannot honour the mark on every opera
 only on those that `plain.py` admits. From JAX 0.12 on, XLA needs no such help.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -74,9 +75,7 @@ def _as_kernel(part: Jaxpr, operands: list[Any]) -> list[Any]:
         inputs = [inner.get(v, constant) for v, constant in zip(part.invars, operands, strict=True)]
         return rewritten(part, inputs, rule_in_kernel), arrays
 
-    (first, *rest), handed_back = jax.jit(kernel)(*_behind_barrier(list(traced.values())))
-    first = _decoy_under_vmap(first, list(handed_back))
-    return _inseparable([as_one_kernel(first), *rest])
+    return _marked_unless_batched(jax.jit(kernel))(*_behind_barrier(list(traced.values())))
 
 
 def _behind_barrier(arrays: list[Any]) -> list[Array]:
@@ -86,23 +85,41 @@ def _behind_barrier(arrays: list[Any]) -> list[Array]:
     return lax.optimization_barrier(arrays)
 
 
-@jax.custom_batching.custom_vmap
-def _inseparable(results: list[Array]) -> list[Array]:
-    """JAX would drop the mark together with the result that bears it, if only that went unused."""
-    return results
+def _marked_unless_batched(kernel: Callable[..., Any]) -> Callable[..., list[Array]]:
+    """Batched operations are neither small nor plain.
+
+    JAX also keeps a `custom_vmap` whole. From a bare call it would drop the results that go unused,
+    and it would split the call to hoist constants out of a `scan`.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def marked(*arrays: Array) -> list[Array]:
+        first, *rest = kernel(*arrays)[0]
+        return [as_one_kernel(first), *rest]
+
+    @marked.def_vmap
+    def unmarked(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
+        return _vmapped(lambda *arrays: kernel(*arrays)[0], size, batched, arrays)
+
+    return marked
 
 
-@_inseparable.def_vmap
-def _separable(size: int, batched: list[Any], results: list[Array]) -> tuple[list[Array], Any]:
-    return results, batched[0]
+def _vmapped(
+    function: Callable[..., list[Array]], size: int, batched: list[bool], arrays: Any
+) -> tuple[list[Array], list[bool]]:
+    """The results, and which have a row for each lane. The test of a loop must not gain one."""
+    have_rows: list[bool] = []
+    noted = jax.custom_batching.custom_vmap(lambda results: results)
 
+    @noted.def_vmap
+    def note(size: int, batched: list[Any], results: list[Array]) -> tuple[list[Array], Any]:
+        have_rows[:] = batched[0]
+        return results, batched[0]
 
-@jax.custom_batching.custom_vmap
-def _decoy_under_vmap(result: Array, keep_alive: list[Any]) -> Array:
-    """Batched operations are neither small nor plain, so there an idle one takes the mark."""
-    return result
+    def axes(flags: list[bool]) -> list[int | None]:
+        return [0 if flag else None for flag in flags]
 
-
-@_decoy_under_vmap.def_vmap
-def _decoy(size: int, batched: list[Any], result: Array, keep_alive: Any) -> tuple[Array, bool]:
-    return lax.max(result, result), batched[0]
+    vmap = functools.partial(jax.vmap, in_axes=tuple(axes(batched)), axis_size=size)
+    count = len(jax.eval_shape(vmap(lambda *arrays: noted(function(*arrays))), *arrays))
+    have_rows = have_rows or [False] * count
+    return vmap(function, out_axes=axes(have_rows))(*arrays), have_rows
