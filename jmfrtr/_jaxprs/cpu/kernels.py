@@ -62,20 +62,20 @@ def _updates_large_array(equation: JaxprEqn) -> bool:
 
 def _as_kernel(part: Jaxpr, operands: list[Any]) -> list[Any]:
     has_loop = any(name_of(equation) in ("scan", "while") for equation in part.eqns)
-    traced = {
-        v: a for v, a in zip(part.invars, operands, strict=True) if isinstance(a, jax.core.Tracer)
-    }
+    traced = [a for a in operands if isinstance(a, jax.core.Tracer)]
+    # The program keeps the kernel, which therefore must hold no tracer.
+    constants = [None if isinstance(a, jax.core.Tracer) else a for a in operands]
     if not (traced and (len(part.eqns) >= MIN_OPERATIONS or has_loop)):
         return run(part, *operands)
 
     # XLA aborts on a small call with an operand that its own simplifications left unused. So a
     # barrier keeps it from moving constants in, and the call hands all its operands back.
     def kernel(*arrays: Array) -> tuple[list[Array], tuple[Array, ...]]:
-        inner = dict(zip(traced, arrays, strict=True))
-        inputs = [inner.get(v, constant) for v, constant in zip(part.invars, operands, strict=True)]
+        given = iter(arrays)
+        inputs = [next(given) if constant is None else constant for constant in constants]
         return rewritten(part, inputs, rule_in_kernel), arrays
 
-    return _marked_unless_batched(jax.jit(kernel))(*_behind_barrier(list(traced.values())))
+    return _marked_unless_batched(jax.jit(kernel))(*_behind_barrier(traced))
 
 
 def _behind_barrier(arrays: list[Any]) -> list[Array]:
