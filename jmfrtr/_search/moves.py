@@ -53,9 +53,14 @@ def draws(key: Array, like: Array) -> Array:
     return jax.random.uniform(key, (len(like), 2 * like.shape[1] + 4), like.dtype)
 
 
+def _for_variables(uniform: Array) -> list[Array]:
+    """Two numbers for each variable. The first four of a row are for the member as a whole."""
+    return jnp.split(uniform[:, 4:], 2, axis=1)
+
+
 def latin_hypercube(uniform: Array) -> Array:
     """Shares of the region, of which each variable has one in each of as many slices as points."""
-    first, second = jnp.split(uniform[:, 4:], 2, axis=1)
+    first, second = _for_variables(uniform)
     return (jnp.argsort(first, axis=0).astype(first.dtype) + second) / len(first)
 
 
@@ -63,7 +68,7 @@ def proposals(members: Population, region: Box, uniform: Array) -> tuple[Array, 
     """A start for each member, and the kind of its move. A fresh one is left to `screened`."""
     (x, fun, hops, credit), (size, n) = members, members.x.shape
     choice, partner, variable, coin = uniform[:, :4].T
-    first, second = jnp.split(uniform[:, 4:], 2, axis=1)
+    first, second = _for_variables(uniform)
     chances = BY_CREDIT * credit / jnp.sum(credit) + (1 - BY_CREDIT) / len(Kind)
     kinds = jnp.sum(choice[:, None] > jnp.cumsum(chances)[None, :-1], 1, jnp.int32)
     kinds = jnp.where(jnp.isfinite(fun), kinds, int(Kind.FRESH))
@@ -98,7 +103,7 @@ def screened(
 
         return if_any_lane(is_fresh, lowest, start)
 
-    return lax.map(one_start, (starts, are_fresh, *jnp.split(uniform[:, 4:], 2, axis=1)))
+    return lax.map(one_start, (starts, are_fresh, *_for_variables(uniform)))
 
 
 def selected(old: Population, x: Array, fun: Array, kinds: Array, margin: Array) -> Population:
