@@ -3,7 +3,6 @@
 import json
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -12,21 +11,12 @@ from matplotlib.figure import Figure
 import jmfrtr
 from benchmarks import RESULTS
 from benchmarks.problems.landscapes import LANDSCAPES
+from benchmarks.problems.programs import swinging_rope
 
 
 def draw_rope(ax):
-    def energy(places, coasting):
-        lengths = jnp.linalg.norm(jnp.diff(places, axis=0, prepend=0.0), axis=1)
-        potential = 5 * jnp.sum((lengths - 1) ** 2) + 0.004 * jnp.sum(places[:, 1])
-        return jnp.sum((places - coasting) ** 2) / 2 + potential
-
-    def step(pair, _):
-        coasting = 2 * pair[0] - pair[1]
-        places = jmfrtr.minimize(energy, coasting, coasting, method=jmfrtr.LIGHT).x
-        return (places, pair[0]), places
-
-    start = np.column_stack([np.arange(1.0, 21), np.zeros(20)])
-    path = jax.lax.scan(step, (start, start), length=200)[1][::10]
+    swing, start = swinging_rope(lambda *call: jmfrtr.minimize(*call, method=jmfrtr.LIGHT).x)
+    path = swing(start)[1][::10]
     for share, places in zip(np.linspace(0, 0.9, len(path)), path, strict=True):
         ax.plot(
             *np.pad(places, ((1, 0), (0, 0))).T, ".-", ms=3, lw=1, c=colormaps["viridis"](share)

@@ -65,7 +65,7 @@ def laplace(minimize: Solve, root: Solve) -> Program:
     return jax.grad(marginal), np.zeros(3)
 
 
-def rope(minimize: Solve, root: Solve) -> Program:
+def swinging_rope(minimize: Solve) -> Program:
     """200 implicit steps of 20 masses on springs, each a minimization that starts from the last."""
 
     def energy(places: Any, coasting: Any) -> Any:
@@ -75,10 +75,17 @@ def rope(minimize: Solve, root: Solve) -> Program:
 
     def step(pair: Any, _: None) -> Any:
         coasting = 2 * pair[0] - pair[1]
-        return (minimize(energy, coasting, coasting), pair[0]), None
+        places = minimize(energy, coasting, coasting)
+        return (places, pair[0]), places
 
     start = np.column_stack([np.arange(1.0, 21), np.zeros(20)])
-    return lambda places: jax.lax.scan(step, (places, places), length=200)[0][0], start
+    return lambda places: jax.lax.scan(step, (places, places), length=200), start
+
+
+def rope(minimize: Solve, root: Solve) -> Program:
+    """Its last places, without the path there."""
+    swing, start = swinging_rope(minimize)
+    return lambda places: swing(places)[0][0], start
 
 
 def diffusion(minimize: Solve, root: Solve) -> Program:
