@@ -6,7 +6,6 @@ module sets the same mark more widely. XLA cannot honour the mark on every opera
 only on those that `plain.py` admits. From JAX 0.12 on, XLA needs no such help.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jmfrtr._jaxprs.cpu.marks import IS_RECENT, MAX_ENTRIES, as_one_kernel, sets_marks
 from jmfrtr._jaxprs.cpu.plain import can_merge, rule_in_kernel
-from jmfrtr._jaxprs.cpu.rewriting import by_groups, contains, few_groups, rewritten
+from jmfrtr._jaxprs.cpu.rewriting import by_groups, contains, few_groups, rewritten, unless_batched
 from jmfrtr._jaxprs.evaluation import (
     opened,
     run,
@@ -70,12 +69,19 @@ def _as_kernel(part: Jaxpr, operands: list[Any]) -> list[Any]:
 
     # XLA aborts on a small call with an operand that its own simplifications left unused. So a
     # barrier keeps it from moving constants in, and the call hands all its operands back.
+    @jax.jit
     def kernel(*arrays: Array) -> tuple[list[Array], tuple[Array, ...]]:
         given = iter(arrays)
         inputs = [next(given) if constant is None else constant for constant in constants]
         return rewritten(part, inputs, rule_in_kernel), arrays
 
-    return _marked_unless_batched(jax.jit(kernel))(*_behind_barrier(traced))
+    def marked(*arrays: Array) -> list[Array]:
+        first, *rest = kernel(*arrays)[0]
+        return [as_one_kernel(first), *rest]
+
+    # Batched operations are neither small nor plain. The wrapper also keeps the kernel whole: from
+    # a bare call JAX would drop unused results, and hoist constants out of a `scan`.
+    return unless_batched(marked, lambda *arrays: kernel(*arrays)[0])(*_behind_barrier(traced))
 
 
 def _behind_barrier(arrays: list[Any]) -> list[Array]:
@@ -83,43 +89,3 @@ def _behind_barrier(arrays: list[Any]) -> list[Array]:
     if any(jax.typeof(array).manual_axis_type.varying for array in arrays):
         return list(map(lax.optimization_barrier, arrays))
     return lax.optimization_barrier(arrays)
-
-
-def _marked_unless_batched(kernel: Callable[..., Any]) -> Callable[..., list[Array]]:
-    """Batched operations are neither small nor plain.
-
-    JAX also keeps a `custom_vmap` whole. From a bare call it would drop the results that go unused,
-    and it would split the call to hoist constants out of a `scan`.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def marked(*arrays: Array) -> list[Array]:
-        first, *rest = kernel(*arrays)[0]
-        return [as_one_kernel(first), *rest]
-
-    @marked.def_vmap
-    def unmarked(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
-        return _vmapped(lambda *arrays: kernel(*arrays)[0], size, batched, arrays)
-
-    return marked
-
-
-def _vmapped(
-    function: Callable[..., list[Array]], size: int, batched: list[bool], arrays: Any
-) -> tuple[list[Array], list[bool]]:
-    """The results, and which have a row for each lane. The test of a loop must not gain one."""
-    have_rows: list[bool] = []
-    noted = jax.custom_batching.custom_vmap(lambda results: results)
-
-    @noted.def_vmap
-    def note(size: int, batched: list[Any], results: list[Array]) -> tuple[list[Array], Any]:
-        have_rows[:] = batched[0]
-        return results, batched[0]
-
-    def axes(flags: list[bool]) -> list[int | None]:
-        return [0 if flag else None for flag in flags]
-
-    vmap = functools.partial(jax.vmap, in_axes=tuple(axes(batched)), axis_size=size)
-    count = len(jax.eval_shape(vmap(lambda *arrays: noted(function(*arrays))), *arrays))
-    have_rows = have_rows or [False] * count
-    return vmap(function, out_axes=axes(have_rows))(*arrays), have_rows

@@ -148,18 +148,32 @@ def unchanged(equation: JaxprEqn, *operands: Any) -> Array:
     return equation.primitive.bind(*operands, **equation.params)
 
 
-def unless_batched(special: Callable[..., Array], usual: Callable[..., Array]) -> Rule:
+def unless_batched(special: Callable[..., Any], usual: Callable[..., Any]) -> Callable[..., Any]:
     """`special`, or under `vmap`, where there are no kernels to suit, the `usual` form of it."""
     either = jax.custom_batching.custom_vmap(special)
-
-    @either.def_vmap
-    def batched(size: int, is_batched: list[bool], *operands: Array) -> tuple[Array, bool]:
-        if not any(is_batched):  # as under `jacfwd`, where only the tangents are
-            return usual(*operands), False
-        axes = tuple(0 if has_lanes else None for has_lanes in is_batched)
-        return jax.vmap(usual, axes)(*operands), True
-
+    either.def_vmap(functools.partial(_vmapped, usual))
     return either
+
+
+def _vmapped(
+    function: Callable[..., Any], size: int, batched: list[bool], *operands: Array
+) -> tuple[Any, Any]:
+    """The results, and which have a row for each lane. The test of a loop must not gain one."""
+    seen = []
+    noted = jax.custom_batching.custom_vmap(lambda results: results)
+
+    @noted.def_vmap
+    def note(size: int, batched: list[Any], results: Any) -> tuple[Any, Any]:
+        seen.extend(batched)
+        return results, batched[0]
+
+    def axes(flags: Any) -> Any:
+        return jax.tree.map(lambda flag: 0 if flag else None, flags)
+
+    vmap = functools.partial(jax.vmap, in_axes=tuple(axes(batched)), axis_size=size)
+    results = jax.eval_shape(vmap(lambda *operands: noted(function(*operands))), *operands)
+    have_rows = seen[-1] if seen else jax.tree.map(lambda _: False, results)
+    return vmap(function, out_axes=axes(have_rows))(*operands), have_rows
 
 
 def in_form(special: Rule) -> Rule:
