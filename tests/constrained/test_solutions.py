@@ -41,6 +41,37 @@ def test_a_saddle_on_the_constraint_is_left():
     assert result.fun == pytest.approx(-1)
 
 
+PARABOLA = (0, weights(y=1, xx=-1), 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("f", "row", "x0", "least"),
+    [
+        (weights(xy=1, yy=1), PARABOLA, [1, 0.5], -27 / 256),
+        (weights(x=1, xy=-1), (1, CIRCLE, 1), [0.3, 1.2], -(27**0.5) / 4),
+    ],
+)
+def test_an_inflection_that_only_the_curve_of_a_constraint_shows_is_passed(
+    f, row, x0, least, dtype
+):
+    """On the constraint, f begins as x³ at x = 0. On its tangent there, f is constant."""
+    result = solve(f, [row], x0, dtype=dtype)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("f", "row"),
+    [(weights(yy=1), PARABOLA), (weights(xx=1, xy=-2, yy=1), (0, weights(y=1, x=-1, xx=-1), 0))],
+)
+def test_a_flat_minimizer_is_not_followed_for_ever(f, row):
+    """f is x⁴ on the constraint, so it shows a fall at any distance from its minimizer."""
+    result = solve(f, [row], [2, 0.5], maxiter=200)
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-5)
+
+
 def test_bounds_hold_beside_constraints():
     result = solve(SUM, [(-INF, CIRCLE, 1)], [0, 0], bounds=([-0.6, -INF], INF))
     assert result.success

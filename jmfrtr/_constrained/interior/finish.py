@@ -18,7 +18,7 @@ from jmfrtr._constrained.interior.beginning import begin_at
 from jmfrtr._constrained.interior.kkt import Factors
 from jmfrtr._constrained.interior.model import Model, candidate
 from jmfrtr._constrained.interior.path import margin
-from jmfrtr._constrained.interior.probe import TRIES, lower_point
+from jmfrtr._constrained.interior.probe import EVALUATIONS, lower_point
 from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.restoration import has_lost_multipliers
 from jmfrtr._constrained.interior.state import Finish, InteriorState, Stage
@@ -55,7 +55,7 @@ def finish(
     # After the barrier, a wrong inertia may come of limits that are active but do not press.
     is_kkt_point &= is_defined & ~estimates & (is_convex | state.has_path)
     is_kkt_point &= jnp.all(spare == 0) & ~has_lost_multipliers(state, model)
-    is_kkt_point &= problem.room(state.nfev + TRIES, state.nit) >= 0
+    is_kkt_point &= problem.room(state.nfev + EVALUATIONS, state.nit) >= 0
     probes = is_kkt_point & (state.setbacks < MAX_PROBES) & state.is_running & ~state.is_on_path
     lower, falls, count = lower_point(problem, state.height, model, factors, probes)
 
@@ -166,11 +166,11 @@ def _judge(
         gradient_noise(problem, state), 16 * model.rounding[n:]
     )
     passes = (error == 0) | is_noise | is_flat
-    promises, noise = _promises_a_fall(problem, model, active, step)
+    promises, noise = _promises_a_fall(problem, state, model, active, step)
     has_helped = ~((old.least - model.at.fun).astype(step.dtype) <= noise)
     goes_lower = passes & promises & has_helped
     # Steps that bounds cut short do not help, but the barrier can while f still resolves its μ.
-    passes &= ~(promises & (state.path.mu > noise + eps**1.5 * state.height))
+    passes &= ~(promises & (state.path.mu > noise))
     misses = jnp.where(goes_lower, 0, old.misses + (~(error < FALL * old.error)).astype(jnp.int32))
     least = jnp.where(goes_lower, model.at.fun, old.least)
     return passes & ~goes_lower, old._replace(error=error, misses=misses, least=least)
@@ -192,7 +192,7 @@ def _has_a_real_slope(
 
 
 def _promises_a_fall(
-    problem: Problem, model: Model, active: ActiveSet, step: Array
+    problem: Problem, state: InteriorState, model: Model, active: ActiveSet, step: Array
 ) -> tuple[Array, Array]:
     """Whether the step promises a fall that f could show, and the noise in f.
 
@@ -202,4 +202,5 @@ def _promises_a_fall(
     slopes = jnp.abs(jnp.concatenate([model.gradient, model.pull[n:]]))
     slopes += jnp.pad(model.terms * model.rounding[:n], (0, slopes.size - n))
     noise = resolution(fun, step) + 8 * dot(slopes, model.rounding)
+    noise += problem.eps**1.5 * state.height  # t⁴ has none of its own, and would fall for ever
     return (-dot(active.dual, step[:n]) > 2 * noise) & (problem.gtol is None), noise
