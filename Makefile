@@ -21,12 +21,12 @@ test-slow: $(VENV)/extra-test
 test-versions: $(VENV)/extra-test
 	$(PYTEST) -m versions
 
-# Under the flags that preview a coming JAX.
+# Under the flags that preview a coming JAX. It needs the newest one.
 test-upgrade: $(VENV)/extra-test
 	JAX_CUSTOM_JVP3=1 JAX_CUSTOM_VJP3=1 JAX_REMAT3=1 $(PYTEST) tests/jaxprs/test_coming_jax.py
 
 # Before a release, on each Python.
-test-all: test test-slow test-upgrade
+test-all: test test-slow
 	JMFRTR_COMPILE=always $(PYTEST) -m "not slow"
 
 lint: $(VENV)/extra-lint

@@ -31,7 +31,7 @@ def _jit(enter: Runner, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _checkpoint(enter: Runner, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     params = parameters(equation)
-    settings = {"policy": params["policy"], "prevent_cse": bool(params["prevent_cse"])}
+    settings = {"policy": params["policy"], "prevent_cse": bool(params.get("prevent_cse", True))}
     return jax.checkpoint(enter(params["jaxpr"]), **settings)(*operands)
 
 

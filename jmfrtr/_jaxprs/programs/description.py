@@ -177,7 +177,7 @@ def _add_rules(listing: _Listing, equation: JaxprEqn, order: float) -> bool:
     name = name_of(equation)
     if order == 0 and name in DERIVATIVES:
         return True
-    if found := captures([parameters(equation)[key] for key in facts_of(equation).rules]):
+    if found := captures([parameters(equation).get(key) for key in facts_of(equation).rules]):
         listing.text.append(found.marks)
         listing.inner += [_Visit(each, ANY_ORDER) for each in found.jaxprs]
         return True
