@@ -24,7 +24,7 @@ class Colouring(NamedTuple):
 def _long_rows(pattern: Any, price: int) -> np.ndarray:
     """Those that are cheaper to treat apart. A row needs as many colours as it has entries."""
     lengths = np.diff(pattern.indptr)
-    longest = np.append(np.sort(lengths)[::-1], 0)
+    longest = np.pad(np.sort(lengths)[::-1], (0, 1))
     costs = longest + price * np.arange(longest.size)
     if costs.min() > min(MAX_COLOURS, pattern.shape[1] / 4):
         raise Dense
