@@ -37,6 +37,11 @@ def optimized(function):
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
 
 
+def imported_nnx():
+    """NNX uses private names of JAX, so the newest can break it. Mark its tests `versions`."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 @contextlib.contextmanager
 def checking_leaks():
     """JAX's check collects garbage after each trace, so hide from it what earlier tests left."""

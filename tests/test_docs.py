@@ -14,6 +14,7 @@ import pytest
 from scipy.optimize import OptimizeResult
 
 import jmfrtr
+from tests.conftest import imported_nnx
 
 ROOT = Path(__file__).parent.parent
 RESULTS = jmfrtr.Result, OptimizeResult
@@ -23,12 +24,17 @@ EXAMPLES = {
     if page.name != "recipes.md"  # test_recipes.py runs those
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 }
+WITH_NNX = [page for page, blocks in EXAMPLES.items() if "import nnx" in "".join(blocks)]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=pytest.mark.versions) if p in WITH_NNX else p for p in EXAMPLES]
+)
 @pytest.mark.usefixtures("lenient_promotion")
 def test_examples_run_with_jax_defaults(page):
+    if page in WITH_NNX:
+        imported_nnx()
     names = {}
     with jax.enable_x64(False):
         exec("\n".join(EXAMPLES[page]), names)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from sklearn.datasets import load_digits
 
 import jmfrtr
+from tests.conftest import imported_nnx
 from tests.objectives import START, rosenbrock
 
 PIXELS, LABELS = load_digits(return_X_y=True)
@@ -102,7 +102,9 @@ class TestLibraries:
             state = step(state)
         assert accuracy(model.apply(state.params, PIXELS)) > 0.98
 
+    @pytest.mark.versions
     def test_nnx_optimizer(self):
+        nnx = imported_nnx()
         rngs = nnx.Rngs(0)
         model = nnx.Sequential(
             nnx.Linear(64, 12, rngs=rngs), nnx.tanh, nnx.Linear(12, 10, rngs=rngs)

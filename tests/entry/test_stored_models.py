@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jmfrtr
+from tests.conftest import imported_nnx
 from tests.test_docs import EXAMPLES
 
 ROOT = Path(__file__).parents[2]
@@ -32,6 +32,7 @@ def equinox_model():
 
 
 def nnx_model():
+    nnx = imported_nnx()
     rngs = nnx.Rngs(0)
     linear = nnx.Linear(2, 1, use_bias=False, param_dtype=float, rngs=rngs)
     model = nnx.Sequential(linear, nnx.Dropout(0.25, deterministic=True, rngs=rngs))
@@ -67,6 +68,7 @@ def migration():
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 @pytest.mark.parametrize("name", MODELS)
 def test_a_run_whose_settings_were_variables_goes_on(name):
     f, model, weights = MODELS[name]()
@@ -81,6 +83,7 @@ def test_a_run_whose_settings_were_variables_goes_on(name):
 
 
 def normalized_network():
+    nnx = imported_nnx()
     rngs, x = nnx.Rngs(0), np.random.default_rng(0).normal(size=(1000, 12))
     layers = nnx.Linear(12, 12, rngs=rngs), nnx.BatchNorm(12, rngs=rngs), jnp.tanh
     model = nnx.Sequential(*layers, nnx.Linear(12, 1, rngs=rngs))
@@ -89,6 +92,7 @@ def normalized_network():
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 @pytest.mark.usefixtures("lenient_promotion")
 def test_a_run_that_trained_its_statistics_goes_on_in_the_new_memory():
     """Release 0.4.0 saved the leaves of this state after two iterations."""

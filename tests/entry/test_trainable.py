@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jmfrtr
+from tests.conftest import imported_nnx
 
 X0 = {"a": np.zeros(2), "b": {"c": np.array([1.0, 2]), "d": 3.0}}
 ONLY_A = {"a": True, "b": False}
@@ -63,10 +64,10 @@ def test_frozen_leaves_of_many_starts_may_be_shared_or_their_own(c):
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 @pytest.mark.usefixtures("lenient_promotion")
 def test_an_nnx_model_trains_its_params_or_what_a_filter_selects():
-    from flax import nnx
-
+    nnx = imported_nnx()
     rngs, x = nnx.Rngs(0), np.random.default_rng(0).normal(size=(20, 2))
     model = nnx.Sequential(nnx.BatchNorm(2, rngs=rngs), nnx.Linear(2, 1, rngs=rngs))
     model.eval()

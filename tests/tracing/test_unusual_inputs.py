@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.experimental import sparse
 
 import jmfrtr
+from tests.conftest import imported_nnx
 from tests.objectives import START, rosenbrock
 
 INPUTS = np.linspace(-1, 1, 40)[:, None]
@@ -74,7 +74,9 @@ class TestModules:
         error = jmfrtr.standard_errors(lambda x, model: model(x) ** 2 / 2, 0.0, first)
         assert error == pytest.approx(1 / 3)
 
+    @pytest.mark.versions
     def test_counters_of_nnx_pass_through(self):
+        nnx = imported_nnx()
         rngs = nnx.Rngs(0)
         model = nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
         fitted = jmfrtr.minimize(lambda m: jnp.sum((m(INPUTS) - INPUTS) ** 2), model).x
