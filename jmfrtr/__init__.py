@@ -22,7 +22,7 @@ from jmfrtr._result import Info, Result, Status
 from jmfrtr._scipy.method import scipy_method
 from jmfrtr._search.minima import Minima
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _register_pytrees()
 _register_first_names()
