@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._constrained.evaluation import coupled_model, finite
 from jmfrtr._constrained.task import Task
 from jmfrtr._loops import repeat
@@ -12,7 +13,6 @@ from jmfrtr._plumbing.vectors import (
     dot,
     epsilon,
     largest,
-    matmul,
     nonzero,
     typical_size,
     unit_vectors,

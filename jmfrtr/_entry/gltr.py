@@ -8,13 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jmfrtr import _checks as checks
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.step import gltr as core
 from jmfrtr._core.step import tridiagonal
 from jmfrtr._core.step.gltr import Request, Solution
 from jmfrtr._core.step.lanczos import ROUNDING, Operator, empty_krylov
 from jmfrtr._jaxprs import Program
 from jmfrtr._plumbing.sharding import keeping_shardings, vary, varying_axes
-from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, norm, pseudo_random, select
+from jmfrtr._plumbing.vectors import dot, epsilon, nonzero, norm, pseudo_random, select
 from jmfrtr._problem.functions import trace_maps
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.variables import Layout, split_variables

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr import _checks as checks
+from jmfrtr._algebra.products import matmul
 from jmfrtr._constrained.tangents import within_constraints
 from jmfrtr._constrained.task import make_task
 from jmfrtr._plumbing.sharding import keeping_shardings
-from jmfrtr._plumbing.vectors import largest, matmul, typical_size, unit_vectors
+from jmfrtr._plumbing.vectors import largest, typical_size, unit_vectors
 from jmfrtr._problem.call import Call, traced_call
 from jmfrtr._problem.constraints import checked_constraints
 from jmfrtr._problem.options import Options

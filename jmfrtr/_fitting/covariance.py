@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._constrained.tangents import tangents
 from jmfrtr._plumbing.sharding import vary, varying_axes
-from jmfrtr._plumbing.vectors import epsilon, matmul, nonzero, unit_vectors
+from jmfrtr._plumbing.vectors import epsilon, nonzero, unit_vectors
 from jmfrtr._problem.models import has_forward_mode
 
 NOISE = 30  # how many ε of a column of the Jacobian may be rounding error
@@ -54,7 +55,7 @@ def invert(columns: Array) -> tuple[Array, Array, Array]:
     def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Any]:
         images, directions = carry
         image, direction = images[k], directions[k]
-        overlaps = jnp.matmul(images, image, precision="highest")
+        overlaps = matmul(images, image)
         shares = direction**2
         is_unseen = overlaps[k] <= (NOISE * eps) ** 2 * jnp.sum(shares)
         weight = jnp.where(is_unseen, 0, 1 / jnp.where(is_unseen, 1, overlaps[k]))
@@ -67,5 +68,5 @@ def invert(columns: Array) -> tuple[Array, Array, Array]:
     start = columns / units, identity
     _, (roots, unseen, involved) = lax.scan(eliminate, start, jnp.arange(size))
     roots = jnp.where(unseen[:, None], 0, roots) / units.T
-    inverse = jnp.matmul(roots.T, roots, precision="highest")
+    inverse = matmul(roots.T, roots)
     return inverse, jnp.any(involved, axis=0), jnp.sum(~unseen, dtype=jnp.int32)

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._fitting.covariance import invert, jacobian_columns
 from jmfrtr._jaxprs import dropping, exact, guarded
 from jmfrtr._loops import only_if, while_loop
 from jmfrtr._plumbing.sharding import keeping_shardings, vary, varying_axes
-from jmfrtr._plumbing.vectors import dot, epsilon, frozen, matmul, nonzero, select
+from jmfrtr._plumbing.vectors import dot, epsilon, frozen, nonzero, select
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.models import in_forward, in_reverse, stand_in, why_unsupported
 from jmfrtr._result import Result, Status

@@ -1,4 +1,4 @@
-"""Arithmetic on flat vectors that neither overflows nor drops to TF32."""
+"""Arithmetic on flat vectors that does not overflow."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -38,10 +38,6 @@ def resolution(fun: Array, like: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
-
-
-def matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def largest(v: Array) -> Array:

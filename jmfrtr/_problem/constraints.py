@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jmfrtr import _checks as checks
-from jmfrtr._plumbing.vectors import matmul
+from jmfrtr._algebra.products import matmul
 from jmfrtr._problem.bounds import checked_limits
 from jmfrtr._problem.objective import call_user, call_with_args
 

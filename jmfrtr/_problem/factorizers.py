@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._algebra.searches import first_shift_that_serves
 from jmfrtr._plumbing.sharding import may_be_sharded
-from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, matmul, nonzero
+from jmfrtr._plumbing.vectors import LinearMap, epsilon, largest, nonzero
 from jmfrtr._problem.models import Model
 from jmfrtr._sparse import sparsity as matrices
 from jmfrtr._sparse.factors import no_factors

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._jaxprs import pushes_through_custom_vjp
 from jmfrtr._loops import by_platform
 from jmfrtr._plumbing.sharding import may_be_sharded
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, matmul, nonzero, unit_vectors
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, largest, nonzero, unit_vectors
 
 EXACT_MODES = ("forward-over-reverse", "reverse-over-reverse", "forward-over-forward")
 NAMED_MODES = (*EXACT_MODES, "differences")

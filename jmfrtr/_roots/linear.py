@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jmfrtr._algebra.elimination import small_solve
 from jmfrtr._algebra.krylov import refined
+from jmfrtr._algebra.products import matmul
 from jmfrtr._algebra.searches import largest_samples
 from jmfrtr._loops import if_any_lane, while_loop
 from jmfrtr._plumbing.vectors import (
     LinearMap,
     epsilon,
-    matmul,
     nonzero,
     norm,
     power_of_two,

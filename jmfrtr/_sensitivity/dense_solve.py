@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._loops import if_any_lane
 from jmfrtr._plumbing.sharding import vary, varying_axes
 from jmfrtr._plumbing.vectors import (
@@ -19,7 +20,6 @@ from jmfrtr._plumbing.vectors import (
     dot,
     epsilon,
     largest,
-    matmul,
     nonzero,
     norm,
     pseudo_random,

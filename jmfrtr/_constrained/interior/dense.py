@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmfrtr._algebra.elimination import symmetric_inverse
+from jmfrtr._algebra.products import matmul
 from jmfrtr._constrained.interior.kkt import Solver
-from jmfrtr._plumbing.vectors import epsilon, matmul
+from jmfrtr._plumbing.vectors import epsilon
 
 # Up to this size plain operations are faster than LAPACK, since XLA makes one kernel of the run.
 MAX_ELIMINATED = 24

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmfrtr._plumbing.vectors import matmul
+from jmfrtr._algebra.products import matmul
 from jmfrtr._sparse.sparsity import summed_by
 
 

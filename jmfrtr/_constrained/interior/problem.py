@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._constrained.evaluation import Iterate, coupled_model, finite
 from jmfrtr._constrained.interior.dense import dense_solver
 from jmfrtr._constrained.interior.kkt import Algebra
 from jmfrtr._constrained.interior.matrices import Dense, Matrix
 from jmfrtr._constrained.interior.sparse import sparse_matrices
 from jmfrtr._constrained.task import Task
-from jmfrtr._plumbing.vectors import dot, epsilon, largest, matmul, typical_size, unit_vectors
+from jmfrtr._plumbing.vectors import dot, epsilon, largest, typical_size, unit_vectors
 from jmfrtr._problem.models import forward_over_reverse
 from jmfrtr._problem.objective import half_squared_norm
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.step import lanczos
 from jmfrtr._core.step.conjugate_gradients import conjugate_gradients, from_zero
 from jmfrtr._core.step.lanczos import ROUNDING, Operator
 from jmfrtr._core.step.tridiagonal import Elimination
-from jmfrtr._plumbing.vectors import epsilon, matmul, nonzero, norm
+from jmfrtr._plumbing.vectors import epsilon, nonzero, norm
 
 MISS = 0.02  # the residual in units of 1/√n, and so about the chance of overlooking a direction
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.secant import kronecker
-from jmfrtr._plumbing.vectors import dot, matmul, select, with_row
+from jmfrtr._plumbing.vectors import dot, select, with_row
 from jmfrtr._tracing.variables import Layout
 
 MAX_DENSE_MEMORY = 64  # variables; beyond, pairs over a learnt diagonal are cheaper and as good

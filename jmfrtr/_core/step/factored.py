@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.check.units import in_marquardts_units
 from jmfrtr._core.state import Region, RunState
 from jmfrtr._core.step.fits import bent_where
@@ -23,7 +24,6 @@ from jmfrtr._plumbing.vectors import (
     epsilon,
     largest,
     masked,
-    matmul,
     nonzero,
     norm,
     pseudo_random,

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.state import RunState
 from jmfrtr._core.step.gltr import Request, Solution, Step, solve_in_space
 from jmfrtr._loops import if_any_lane, while_loop
-from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, matmul, norm, select
+from jmfrtr._plumbing.vectors import LinearMap, dot, epsilon, norm, select
 from jmfrtr._problem.models import residual_bending
 from jmfrtr._problem.problem import Problem
 

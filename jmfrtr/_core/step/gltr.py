@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.step import lanczos, tridiagonal
 from jmfrtr._core.step.conjugate_gradients import Iterate, conjugate_gradients
 from jmfrtr._core.step.lanczos import ROUNDING, Krylov, Lanczos, Operator
 from jmfrtr._core.step.tridiagonal import SHIFTS, Elimination, Search
 from jmfrtr._loops import while_loop
-from jmfrtr._plumbing.vectors import dot, epsilon, matmul, nonzero, norm, row, select
+from jmfrtr._plumbing.vectors import dot, epsilon, nonzero, norm, row, select
 
 # Multipliers, in units of b. While the space grows, the least that fits stands in for the true one.
 GRID = np.append(0, np.geomspace(1e-6, 1e2, SHIFTS - 1))

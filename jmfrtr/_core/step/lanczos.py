@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jmfrtr._algebra.products import matmul
 from jmfrtr._core.step.tridiagonal import Elimination, Tridiagonal, eliminate, no_rows
 from jmfrtr._loops import while_loop
 from jmfrtr._plumbing.vectors import (
@@ -13,7 +14,6 @@ from jmfrtr._plumbing.vectors import (
     dot,
     epsilon,
     masked,
-    matmul,
     nonzero,
     norm,
     row,
