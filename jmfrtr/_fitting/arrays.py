@@ -47,7 +47,7 @@ def as_predictors(xdata: Any) -> Any:
     def convert(node: Any) -> Any:
         if not is_block(node) or isinstance(node, int):
             return node
-        array: Any = (np.asanyarray if is_concrete(node) else jnp.asarray)(node)
+        array: Any = np.asanyarray(node) if is_concrete(node) else jnp.asarray(node)
         stays = array.dtype.kind in "biuSU" and not np.ma.is_masked(array)
         if array.dtype.kind == "O" and all(isinstance(entry, str) for entry in array.flat):
             return None  # a column of labels, which no model in JAX can use

@@ -69,7 +69,7 @@ def parabola(
         return found
     # So near the edge of the domain, a step that fits on both sides shows only rounding.
     sides = (fitted(h, *side) for side in ((here, upper), (lower, here)) if side != (here, here))
-    return next((side for side in sides if np.isfinite(side).all()), found)
+    return next((side for side in sides if np.isfinite(np.array(side)).all()), found)
 
 
 def forward(

@@ -96,7 +96,8 @@ def scipy_method(
 
     functions = [each.function for each in limited]
     run = Run(objective, functions, lambda **fields: report(OptimizeResult(fields)))
-    inputs = Inputs(x0, tuple(box) if np.isfinite(box).any() else None, None, gtol, None, limit)
+    is_bounded = np.isfinite(np.array(box)).any()
+    inputs = Inputs(x0, tuple(box) if is_bounded else None, None, gtol, None, limit)
     if is_constrained := any(f.size for f in functions):
         limits = np.hstack([(each.lower, each.upper) for each in limited])
         inputs = inputs._replace(limits=tuple(limits), ctol=ctol)

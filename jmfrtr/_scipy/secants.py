@@ -56,7 +56,7 @@ class LearningFunction(HostFunction):
         else:
             steps = self._steps(x, 1 / 2)
             found = differences.forward(self._evaluate, self._box, x, value, self.eps, steps)
-            found = found if np.isfinite(found).all() else super()._find_slopes(x)
+            found = found if np.isfinite(np.array(found)).all() else super()._find_slopes(x)
             self._learn(x, found, *self._last)
             self._guesses, self._measured_at = self._guesses + 1, None
         self._last = x, found

@@ -152,7 +152,7 @@ def _schedule(size: int, slots: np.ndarray, filled: list[set[int]]) -> tuple[Sch
     width = _width(phases, PRODUCT_TIMES[size])
     pivot_width = max(1, min(width // 2, round(width * count / (phases.size + 1))))
     # A step factorizes its pivots before its products, so the last of them can share one.
-    needs = _steps_needed(phases, width, 3 * levels.max() + 3)
+    needs = _steps_needed(phases, width, 3 * int(levels.max()) + 3)
     pivot_needs = _steps_needed(3 * levels, pivot_width, needs.size)
     spans = needs + pivot_needs
     spans[::3] -= needs[1::3] > 0
