@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jmfrtr
+from jmfrtr._core.step import tridiagonal
 from tests.objectives import with_spectrum
 from tests.reference import dense_subproblem
 
@@ -84,6 +85,25 @@ def test_zero_pivot_and_zero_matrix():
     for hessian in (np.diag([1.0, -1.0]), np.zeros((2, 2))):
         want = dense_subproblem(hessian, np.ones(2), 3.0)[0]
         np.testing.assert_allclose(solve(hessian, jnp.ones(2), 3.0).step, want, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_search_for_a_multiplier_ends_where_its_shifts_underflow(dtype):
+    """The least multiplier that fits is subnormal, so the nearest that XLA has must do."""
+    tiny = np.finfo(dtype).tiny
+
+    @jax.jit
+    def step(curvature, slope):
+        matrix = tridiagonal.Tridiagonal(curvature[None], jnp.zeros(1, dtype), jnp.int32(1))
+        return tridiagonal.minimize(matrix, slope, 1e-3, jnp.bool_(True), jnp.zeros(1, dtype))
+
+    for slope in tiny * np.geomspace(2, 1e6, 40).astype(dtype):
+        search = step(slope - tiny / 2, slope)
+        multiplier = float(search.bracket[1])
+        assert tiny <= multiplier <= 12 * tiny
+        assert search.solution[0] == pytest.approx(
+            float(slope) / (float(slope - tiny / 2) + multiplier), rel=1e-5
+        )
 
 
 def test_a_failed_product_gives_no_model_value():

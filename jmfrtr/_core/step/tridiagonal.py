@@ -109,7 +109,9 @@ def minimize(
         squares = jnp.sum(solutions**2, 0)
         first = jnp.argmax(squares <= 1).astype(jnp.int32)
         bracket = jnp.stack([row(shifts, jnp.maximum(first - 1, 0)), row(shifts, first)])
-        has_room = bracket[1] - bracket[0] > 4 * eps * jnp.maximum(bracket[1], eps * b)
+        # Near underflow all the shifts within can be flushed to zero, and the bracket stays.
+        width = bracket[1] - bracket[0]
+        has_room = (width < upper - lower) & (width > 4 * eps * jnp.maximum(bracket[1], eps * b))
         going = wanted & has_room & (row(squares, first) < (1 - slack) ** 2)
         return Search(bracket, row(solutions.T, first), going)
 
