@@ -11,6 +11,7 @@ from benchmarks.problems.planted import FAMILIES, error, in_units
 from jmfrtr import Constraint, Status
 
 INF = np.inf
+ORDERED = Constraint(lambda w: w[0] - w[1], upper=0)
 
 
 @pytest.mark.slow
@@ -78,6 +79,42 @@ def test_a_tail_is_no_minimizer():
     above = Constraint(lambda x: x[1], lower=0.5)
     result = jmfrtr.minimize(lambda x: jnp.exp(-x[0]) + x[1] ** 2, jnp.ones(2), constraints=above)
     assert result.status == Status.UNBOUNDED
+
+
+def statuses_on_separable_classes(loss, constraint, dtype):
+    """Every row has a positive margin at w = (1, …, 1), which is feasible."""
+
+    @jax.jit
+    def solve(w, rows):
+        return jmfrtr.minimize(lambda w: loss(rows @ w), w, constraints=constraint).status
+
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        rows, w = random.normal(size=(60, 12)).astype(dtype), random.normal(size=12).astype(dtype)
+        yield Status(int(solve(w, rows * np.sign(rows.sum(1, keepdims=True)))))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("offset", "constraint", "dtype"),
+    [(0, ORDERED, np.float32), (1, Constraint(jnp.diff, lower=0), np.float64)],
+)
+def test_a_tail_along_many_variables_is_no_minimizer(offset, constraint, dtype):
+    def loss(margins):
+        return offset + jnp.mean(jax.nn.softplus(-margins))
+
+    statuses = set(statuses_on_separable_classes(loss, constraint, dtype))
+    assert statuses - {Status.STALLED} == {Status.UNBOUNDED}
+
+
+@pytest.mark.slow
+def test_a_flat_valley_is_no_tail():
+    """In float32 its gradient fades as fast, but its steps shrink."""
+
+    def loss(margins):
+        return (30 * margins[0] - 1) ** 4
+
+    assert set(statuses_on_separable_classes(loss, ORDERED, np.float32)) == {Status.CONVERGED}
 
 
 @pytest.mark.slow

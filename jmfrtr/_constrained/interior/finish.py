@@ -22,15 +22,13 @@ from jmfrtr._constrained.interior.probe import EVALUATIONS, lower_point
 from jmfrtr._constrained.interior.problem import Problem
 from jmfrtr._constrained.interior.restoration import has_lost_multipliers
 from jmfrtr._constrained.interior.state import Finish, InteriorState, Stage
-from jmfrtr._core.state import last_that_holds
+from jmfrtr._constrained.interior.tails import tail
 from jmfrtr._plumbing.vectors import dot, largest, norm, resolution, select
-from jmfrtr._result import Status
 
 WARM = 0.2  # a start is nearly a solution if its step and its violations are within this many units
 LONGEST = 2.0  # step, in units
 FALL = 0.9  # of the error in a step; enough for the linear convergence to a minimizer like t¹⁰'s
 MAX_MISSES = 3  # the error may rise while the set changes
-TAIL = 1e-3  # Newton's step along e⁻ᵗ is 1/t of t, and t is under 1000 before it underflows
 MAX_PROBES = 3  # setbacks, after which a point that the run keeps coming back to is accepted
 
 
@@ -46,6 +44,8 @@ def finish(
     passes, new = _judge(problem, state, model, active, step)
     is_refuted = passes & _has_a_real_slope(problem, state, model, active)
     is_kkt_point = passes & ~is_refuted
+    fading = tail(problem, state, model, step[:n])
+    new = new._replace(misses=jnp.where(passes & fading.closes_in, 0, new.misses))
     spare = _spare_multipliers(problem, model, active, factors, is_kkt_point)
     new = after(problem, state._replace(finish=new), model, active, step - jnp.pad(spare, (n, 0)))
 
@@ -54,6 +54,7 @@ def finish(
     goes_on &= (new.misses <= MAX_MISSES) & (largest(step[:n]) <= LONGEST)
     # After the barrier, a wrong inertia may come of limits that are active but do not press.
     is_kkt_point &= is_defined & ~estimates & (is_convex | state.has_path)
+    is_kkt_point &= ~(fading.is_in_doubt & goes_on)
     is_kkt_point &= jnp.all(spare == 0) & ~has_lost_multipliers(state, model)
     is_kkt_point &= problem.room(state.nfev + EVALUATIONS, state.nit) >= 0
     probes = is_kkt_point & (state.setbacks < MAX_PROBES) & state.is_running & ~state.is_on_path
@@ -77,10 +78,7 @@ def finish(
     state = select(begins, begin_at(problem, state, x, sizes, no), state._replace(stage=stage))
     state = state._replace(path=state.path._replace(y=jnp.where(is_first, first_y, state.path.y)))
     best = candidate(model, state.path.mu)
-    status = last_that_holds(
-        Status.CONVERGED, (_is_on_a_tail(problem, state, model), Status.UNBOUNDED)
-    )
-    return select(is_kkt_point & ~falls, state._replace(best=best, status=status), state)
+    return select(is_kkt_point & ~falls, state._replace(best=best, status=fading.status), state)
 
 
 def _first_multipliers(
@@ -107,16 +105,6 @@ def _is_singular(problem: Problem, state: InteriorState, model: Model, active: A
     leaves = is_near & state.avoids_bounds & (jnp.abs(active.dual) > problem.eps**0.5 * model.terms)
     is_suspect = is_near & ~model.is_defined & jnp.all(jnp.isfinite(jac))
     return (~(jnp.isfinite(jac) | presses) | leaves | is_suspect) & ~box.is_fixed
-
-
-def _is_on_a_tail(problem: Problem, state: InteriorState, model: Model) -> Array:
-    """Whether f has faded along a variable that runs away, as e⁻ᵗ does, but still slopes."""
-    x, pull, box = model.at.x, model.pull[: model.n], problem.limits.split(model.n)[0]
-    is_open = jnp.where(x > 0, box.upper == jnp.inf, box.lower == -jnp.inf)
-    runs_away = is_open & (2 * jnp.abs(x) >= state.widest) & (jnp.sign(x) * pull < 0)
-    slope = jnp.minimum(jnp.abs(pull), jnp.abs(model.gradient))
-    least = max(TAIL, 2 * problem.eps ** (1 / 3))  # a step that `_judge` allows is no tail
-    return jnp.any(runs_away & (slope > least * model.weights)) & (problem.gtol is None)
 
 
 def _spare_multipliers(

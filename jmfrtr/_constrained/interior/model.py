@@ -21,6 +21,7 @@ class Model(NamedTuple):
     gradient: Array
     jacobian: Matrix
     curvatures: Array  # the sums of the rows of |H|
+    stretch: Array  # Hx, by which the pull on x changes as all of x grows in proportion
     algebra: Algebra
     is_faithful: Array  # no entry of J or H is missing
     pull: Array  # the gradient of the Lagrangian f + yᵀ(c - s), by v
@@ -92,6 +93,7 @@ def scaled_model(problem: Problem, derivatives: Derivatives, widest: Array, floo
         gradient=gradient * sizes,
         jacobian=jacobian,
         curvatures=curvatures,
+        stretch=hessian.times(at.x) * sizes,
         algebra=algebra,
         is_faithful=is_faithful,
         pull=jnp.concatenate([(gradient + force) * sizes, -y * rows]),
