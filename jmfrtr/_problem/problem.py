@@ -109,6 +109,11 @@ class Problem(NamedTuple):
         product = product_time(self.objective.work, self.layout.size)
         return self.factorizer.products + int(self.factorizer.nanoseconds / product) + 3
 
+    @property
+    def may_end_at_rounding(self) -> bool:
+        """Only a `gtol` of the user's must hold even where rounding error exceeds it."""
+        return self.gtol is None or self.gtol_share > 0
+
     def tolerance(self, first: Array) -> Array | float:
         """On the gradient's norm, given the `first` one. The default stop takes only zero."""
         if self.gtol is None:

@@ -37,6 +37,48 @@ def test_the_default_stop_serves_cold_and_warm_starts(name, dtype):
     np.testing.assert_allclose(ends.x, np.log(targets), atol=10 * np.finfo(dtype).eps ** 0.5 / 3)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_default_stop_takes_no_huge_slope_runaway_or_pole_for_rounding(dtype):
+    large = float(np.finfo(dtype).max) ** 0.6  # its square overflows
+    with_minimizer = [
+        lambda z: large * (z @ z),
+        lambda z: (z @ z) / large,
+        lambda z: 1e-7 * (z[0] + 5e6) ** 2 + jnp.cosh(z[1]),
+    ]
+    without = [
+        lambda z: z[0] + z[1] ** 2,
+        lambda z: (z[0] - z[1]) ** 2 - z[0],
+        lambda z: jnp.log(jnp.abs(z[0])) + z[1] ** 2,
+        lambda z: -1e3 / z[0] ** 2 + z[1] ** 2,
+        lambda z: -1 / jnp.linalg.norm(z),
+    ]
+
+    @jax.jit
+    def solve(which, x0):
+        def f(x):
+            return jax.lax.switch(which, with_minimizer + without, x - 0.3)
+
+        return jmfrtr.minimize(f, x0, method=LIGHT)
+
+    for x0 in np.random.default_rng(0).uniform(1, 2, (8, 2)).astype(dtype):
+        ends = [solve(which, x0) for which in range(8)]
+        assert [bool(end.success) for end in ends] == [True] * 3 + [False] * 5
+        for end, first in zip(ends, [0.3, 0.3, -5e6], strict=False):
+            np.testing.assert_allclose(end.x, [first, 0.3], rtol=1e-4)
+
+
+def test_a_start_in_a_valley_of_minimizers_stays_there():
+    def f(x, shares):
+        return jax.nn.logsumexp(x) - shares @ x
+
+    solve = jax.jit(lambda x0, shares: jmfrtr.minimize(f, x0, shares, method=LIGHT))
+    for logits in np.random.default_rng(0).normal(size=(20, 6)):
+        end = solve(logits, np.exp(logits) / np.exp(logits).sum())
+        assert end.success
+        np.testing.assert_allclose(end.x - end.x.mean(), logits - logits.mean(), atol=1e-13)
+        assert abs(end.x.mean() - logits.mean()) < 1
+
+
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_capped_run_has_the_implicit_derivative_at_its_last_point(name):
     def solve(t):

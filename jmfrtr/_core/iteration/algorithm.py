@@ -102,11 +102,7 @@ def _end_curvature(
     """sᵀBs after an accepted step. Before the first, the same product gauges ‖B‖ along g."""
     v, wanted, unknown = state.step.vector, accepted, jnp.full_like(trial.noise, jnp.inf)
     gauges = None
-    if (
-        stopping.may_end_early(problem)
-        and problem.unit is None
-        and not problem.method.relative_scale
-    ):
+    if stopping.gauges_the_hessian(problem):
         gauges = state.is_in(Stage.MODEL) & (state.krylov.matrix_norm == 0)
         downhill = problem.projected(trial.point.x, trial.point.jac) / trial.grad_norm
         v, wanted = jnp.where(gauges, downhill, v), wanted | gauges

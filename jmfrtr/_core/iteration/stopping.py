@@ -59,14 +59,16 @@ def _remember(
     by_chance = (old.predicted <= trial.noise) & ~leaps
     noisy = old.has_trial & jnp.where(verdict.accepted, verdict.noisy, by_chance)
     fails = noisy | (old.has_trial & ~verdict.accepted)
+    # A share needs the true norm. If the secant stage's is out of range, it hands over x₀ itself.
+    is_at_start = old.is_in(Stage.MODEL) & (old.nit == 0) if problem.gtol_share else is_first
     progress = runaway.note_tail(problem, old, trial, verdict)._replace(
         first_value=jnp.where(is_first, fun, before.first_value),
-        first_gradient=jnp.where(is_first, trial.grad_norm, before.first_gradient),
+        first_gradient=jnp.where(is_at_start, trial.grad_norm, before.first_gradient),
         widest=jnp.maximum(before.widest, largest(new.point.x)),
         least_gradient=jnp.where(advances, trial.grad_norm, before.least_gradient),
         failures=jnp.where(advances, 0, before.failures + fails.astype(jnp.int32)),
     )
-    if problem.gtol is None or problem.gtol_share:
+    if problem.may_end_at_rounding:
         noisy = jnp.where(advances, 0, before.noisy + noisy.astype(jnp.int32))
         progress = progress._replace(noisy=noisy)
     return new._replace(best=select(is_best, trial.point, old.best), progress=progress)
@@ -104,17 +106,34 @@ def _is_all_rounding(
     problem: Problem, state: RunState, step: Step, error: Array, stuck: Array
 ) -> Array:
     """From a start at the answer, no share of the first gradient can be reached."""
-    grain = FEW_ULPS * problem.layout.precision() * state.extent * state.scale
+    typical = state.scale / state.widest_unit * typical_size(state.progress.widest)
+    grain = FEW_ULPS * problem.layout.precision() * jnp.maximum(jnp.abs(state.point.x), typical)
+    steepness = largest(problem.projected(state.point.x, state.point.jac))
     has_failed = stuck | (state.progress.noisy >= MAX_NOISY)
     is_explained = error <= allowed_error(error)
-    return (step.interior & jnp.all(jnp.abs(step.vector) <= grain)) | (has_failed & is_explained)
+    rests = (step.interior & jnp.all(jnp.abs(step.vector) <= grain)) | (has_failed & is_explained)
+    # Beside a pole, or far down an endless valley, the rounding of x explains any gradient.
+    is_concave = step.unit_curvature < -allowed_error(error) * state.krylov.matrix_norm
+    # Where products overflow, only the growth of the gradient shows the pole.
+    has_soared = epsilon(error) * steepness > state.progress.first_gradient
+    return rests & ~(is_concave | has_soared | runaway.is_still_falling(problem, state))
 
 
 def may_end_early(problem: Problem) -> bool:
     """The default stop may, if its check measures the condition of a Hessian in plain units."""
-    is_plain = problem.precondition is None and problem.layout.is_uniform()
-    is_plain &= problem.mode != "function" and problem.factorizer is None
-    return problem.gtol is None and problem.method.saddle_probe > 0 and is_plain
+    return problem.gtol is None and problem.method.saddle_probe > 0 and _is_plain(problem)
+
+
+def gauges_the_hessian(problem: Problem) -> bool:
+    """Whether ‖B‖ is wanted before the first step, to tell a start within rounding error."""
+    has_units = problem.unit is not None or problem.method.relative_scale
+    is_light = problem.gtol_share > 0 and _is_plain(problem)
+    return (may_end_early(problem) or is_light) and not has_units
+
+
+def _is_plain(problem: Problem) -> bool:
+    has_products = problem.mode != "function" and problem.factorizer is None
+    return has_products and problem.precondition is None and problem.layout.is_uniform()
 
 
 def is_worth_an_early_check(

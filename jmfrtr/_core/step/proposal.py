@@ -121,6 +121,9 @@ def _tolerance(
     # Never solve more exactly than the stop needs, or than rounding allows.
     if problem.gtol is not None:
         enough = 0.5 * problem.tolerance(state.progress.first_gradient) / nonzero(trial.grad_norm)
+        if problem.gtol_share:  # with no check to follow, a step within rounding must be thorough
+            noise = jnp.where(state.progress.within_rounding, 0, 2 * eps / nonzero(backward_error))
+            enough = jnp.maximum(enough, noise)
     else:
         # Within rounding error the radius is short, so a small problem is solved exactly.
         # With mixed precisions, the coarse leaves' rounding hides the fine ones' gradient.
@@ -133,7 +136,7 @@ def _tolerance(
 
 def _shorten_within_rounding(problem: Problem, state: RunState, backward_error: Array) -> RunState:
     """Cut the radius once, or noise in the gradient would drive x far along any flat direction."""
-    if problem.gtol is not None:
+    if not problem.may_end_at_rounding:
         return state
     arrives = (
         backward_error <= ROUNDING_ERROR * epsilon(backward_error)
