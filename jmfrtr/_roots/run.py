@@ -177,7 +177,8 @@ def _least_squares(
         show(Shown(tally.nit + state.nit, state.info, jnp.bool_(True)))
 
     end = core.solve(inner, x, None if show is None else show_step)
-    is_minimizer = (end.status == int(Status.STALLED)) & _is_level(inner, end.point)
+    size = largest(sizes_at(end.point.x, tally.widest))
+    is_minimizer = (end.status == int(Status.STALLED)) & _is_level(inner, end.point, size)
     end = end._replace(status=last_that_holds(end.status, (is_minimizer, Status.CONVERGED)))
 
     def appended(rows: Array, more: Array) -> Array:
@@ -193,7 +194,7 @@ def _least_squares(
     )
 
 
-def _is_level(problem: Problem, point: Point) -> Array:
+def _is_level(problem: Problem, point: Point, size: Array) -> Array:
     """Whether ‖F‖ stops falling within a tiny share of itself, along the gradient.
 
     At a minimizer that is no root J is singular, so Gauss and Newton's model cannot confirm it.
@@ -204,9 +205,9 @@ def _is_level(problem: Problem, point: Point) -> Array:
         problem.projected(point.x, point.jac),
     )
     slope = nonzero(norm(gradient))
-    length = jnp.minimum(epsilon(x) ** 0.5 * fun / slope, epsilon(x) ** 0.25 * nonzero(largest(x)))
+    length = jnp.minimum(epsilon(x) ** 0.5 * fun / slope, epsilon(x) ** 0.25 * size)
     there = problem.feasible(x - length * (gradient / slope))
-    return dot(problem.model(largest(x), there).gradient, gradient / slope) <= 0.5 * slope
+    return dot(problem.model(size, there).gradient, gradient / slope) <= 0.5 * slope
 
 
 def as_result(problem: Problem, end: Outcome) -> Result:

@@ -54,6 +54,7 @@ def test_roots_that_plain_newton_misses(fun, x0, expected):
     [
         (lambda x: (x - 2) ** 2 + 1, None, Status.INFEASIBLE, 2),
         (lambda x: 1e-30 * ((x - 2) ** 2 + 1e-6), None, Status.INFEASIBLE, 2),
+        (lambda x: x**2 + 1, None, Status.INFEASIBLE, 0),
         (lambda x: x - 9, (0, 5), Status.INFEASIBLE, 5),
         (lambda x: jnp.exp(-x), None, Status.UNBOUNDED, None),
         (lambda x: jnp.exp(-((x - 0.49) ** 2)), None, Status.UNBOUNDED, None),
@@ -63,7 +64,7 @@ def test_roots_that_plain_newton_misses(fun, x0, expected):
 def test_what_is_no_root_is_no_success(fun, bounds, status, x):
     result = jmfrtr.root(fun, 0.5, bounds=bounds)
     assert result.status == status
-    assert x is None or result.x == pytest.approx(x, rel=1e-6)
+    assert x is None or result.x == pytest.approx(x, rel=1e-6, abs=1e-7)
 
 
 def test_the_filter_crosses_the_ridge_at_which_least_squares_ends():
