@@ -76,10 +76,11 @@ def plot_fit(fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, sigma:
     axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
     axes[0].errorbar(places, y, sigma, fmt=".", color="0.25", elinewidth=0.6, label="data")
     axes[0].plot(along[order], values, color="tab:red", zorder=3, label="fit")
-    if np.isfinite(np.asarray(fit.covariance)).all():
+    covariance = np.asarray(fit.covariance)
+    if np.isfinite(covariance).all():
         smooth = guarded(lambda p: curve(x, along.size, p), dropping)
         slopes = np.asarray(jacobian_columns(smooth, flat))[:, order]
-        band = np.sqrt(np.abs(np.sum(slopes * (np.asarray(fit.covariance) @ slopes), axis=0)))
+        band = np.sqrt(np.abs(np.sum(slopes * (covariance @ slopes), axis=0)))
         style = {"color": "tab:red", "alpha": 0.25, "linewidth": 0, "label": "± standard error"}
         axes[0].fill_between(along[order], values - band, values + band, **style)
     axes[0].set(ylabel=getattr(ydata, "name", None) or "y")

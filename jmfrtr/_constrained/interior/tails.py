@@ -15,6 +15,7 @@ from jmfrtr._result import Status
 TAIL = 1e-3  # Newton's step along e⁻ᵗ is 1/t of t, and t is under 1000 before it underflows
 LEAST_DEPTH = 4.0  # of t; an f that ignores the scale of x shows 1
 SHRINKAGE = 0.95  # of Newton's step, which is 1 - 1/p near the minimizer of tᵖ, and 1 on a tail
+LEAST_CHANGE = 0.1  # of a constraint, in its unit, as the runaway variables double
 
 
 class Tail(NamedTuple):
@@ -36,7 +37,7 @@ def tail(problem: Problem, state: InteriorState, model: Model, step: Array) -> T
 
     change = model.jacobian.times(jnp.where(runs_away, x / units, 0))
     ahead = jnp.where(change > 0, rows.upper, rows.lower)
-    is_blocked = jnp.any(jnp.isfinite(ahead) & (jnp.abs(change) > 0.1))
+    is_blocked = jnp.any(jnp.isfinite(ahead) & (jnp.abs(change) > LEAST_CHANGE))
     failure = last_that_holds(Status.UNBOUNDED, (is_blocked, Status.STALLED))
     status = last_that_holds(Status.CONVERGED, (jnp.any(runs_away), failure))
     return Tail(status, closes_in | (jnp.any(runs_away) & (last <= 0)), closes_in)
