@@ -23,6 +23,7 @@ from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import frozen, largest, nonzero, power_of_two
 from jmfrtr._problem.bounds import Box
 from jmfrtr._problem.call import Call
+from jmfrtr._problem.objective import Goal
 from jmfrtr._problem.options import checked_options
 from jmfrtr._problem.problem import Problem, Rough
 from jmfrtr._problem.structure import with_structure
@@ -132,7 +133,9 @@ def global_search(
         population=_population(population, starts, lower, mesh),
         lanes=lanes,
     )
-    call = traced_for_one(f, corners, others, args, checked_options(**options), mesh)
+    own = "key", "x0", "rounds", "population", "target", "mesh", "lanes", "trainable"
+    checked = checked_options(Goal.MINIMUM, own, **options)
+    call = traced_for_one(f, corners, others, args, checked, mesh)
     routine, call = (_on_mesh, call) if mesh else (_in_place, with_structure(call, lower))
     # The last digits decide a search's path, so with one key it must always run one way.
     found = compiled(routine, call, corners, settings, mesh, may_use_host=False)
@@ -187,7 +190,7 @@ def _search(call: Call, corners: Any, settings: _Settings, mesh: Mesh | None) ->
     end = without_derivatives(loop)
     runs, is_used = end.ends.details[1], (end.table.runs > 0) | (end.table.runs[0] == 0)
     runs = dataclasses.replace(runs, status=jnp.where(is_used, runs.status, int(Status.MAXITER)))
-    # A kink can be lower than every smooth minimizer. Its status then says what it is.
+    # A kink, or a callback's stop, can be lower than every minimizer. The status then says so.
     values = jnp.where(is_used & end.ends.is_sound, runs.fun, jnp.inf)
     index, lowest = best_index(runs, call.options.ctol), jnp.argmin(values)
     is_lower = values[lowest] + rounding(values[lowest]) + end.accuracy < values[index]
@@ -256,8 +259,9 @@ def _batch_solver(
 
     def described(ends: Any) -> Ends:
         runs = jax.vmap(scheme.result)(ends)
-        is_stuck = (runs.status == int(Status.STALLED)) & is_feasible(runs, call.options.ctol)
-        is_sound = (runs.success | is_stuck) & jnp.isfinite(runs.fun)
+        is_held = (runs.status == int(Status.STALLED)) | (runs.status == int(Status.STOPPED))
+        is_held &= is_feasible(runs, call.options.ctol)
+        is_sound = (runs.success | is_held) & jnp.isfinite(runs.fun)
         x = jax.vmap(problem.layout.flatten)(runs.x)
         return Ends(x, runs.fun, is_sound, runs.nfev, (ends, runs))
 

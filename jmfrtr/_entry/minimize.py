@@ -107,6 +107,8 @@ def minimize(
     """
     checks.function("f", f)
     options = checked_options(
+        Goal.MINIMUM,
+        ("trainable",),
         method=method,
         gtol=gtol,
         maxiter=maxiter,
@@ -143,7 +145,7 @@ def of_residuals(
 ) -> Result:
     """`least_squares` without a robust loss, or `root`."""
     trainable, args = keywords.pop("trainable", None), as_args(args)
-    options = checked_options(goal, **keywords)
+    options = checked_options(goal, ("trainable",), **keywords)
     numbers, others = split_variables(x0, "x0", trainable)
     whole = function if in_axes is None else for_all_samples(function, in_axes, args)
     call = traced_call(whole, numbers, others, args, options, goal)

@@ -22,10 +22,11 @@ from jmfrtr._plumbing.sharding import keeping_shardings, vary
 from jmfrtr._plumbing.transfers import allowing_transfers
 from jmfrtr._plumbing.vectors import epsilon, frozen
 from jmfrtr._problem.call import Call, traced_call
+from jmfrtr._problem.objective import Goal
 from jmfrtr._problem.options import Options, checked_options
 from jmfrtr._reporting.bars import starts_bar
 from jmfrtr._result import Result, with_others
-from jmfrtr._search.minima import Minima, has_rows, minima_of
+from jmfrtr._search.minima import Minima, has_rows, minima_of, rounding
 from jmfrtr._tracing.cache import compiled
 from jmfrtr._tracing.variables import split_variables
 
@@ -46,12 +47,16 @@ class MultistartResult(NamedTuple):
         """The distinct minimizers among the runs, with as many rows as there are runs."""
         return minima_of(self.runs)
 
+    @allowing_transfers
     def __str__(self) -> str:
         lines, status = [f"{self.runs}", f"best run: {self.best}"], self.runs.status
         if not isinstance(status, jax.core.Tracer) and status.ndim == 1 and status.size:
             _, _, count, size = self.minima()
             kinds = "1 distinct minimum" if size == 1 else f"{size} distinct minima"
             lines.append(f"{count[0]} of {status.size} runs reached the best value, among {kinds}.")
+            is_lower = self.runs.fun < self.best.fun - rounding(self.best.fun)
+            if lower := jnp.sum(is_lower & is_feasible(self.runs, None)):
+                lines.append(f"{lower} of {status.size} runs ended lower, without converging.")
         return "\n".join(lines)
 
 
@@ -94,7 +99,7 @@ def multistart(
             "Every array in `starts` needs a leading axis of the same length, with a row for each "
             f"start; got shapes {shapes[:8]}. For a list of starts, pass jnp.array(starts)."
         )
-    checked = checked_options(**options)
+    checked = checked_options(Goal.MINIMUM, ("lanes", "mesh", "trainable"), **options)
     if jax.export.is_symbolic_dim(shapes[0][0]) and (mesh is not None or checked.progress):
         raise TypeError(
             f"`mesh` and `progress` need a fixed number of starts; got the symbolic {shapes[0][0]}."

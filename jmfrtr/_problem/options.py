@@ -12,6 +12,7 @@ from jmfrtr._problem.objective import Goal
 from jmfrtr._sparse.sparsity import Sparsity
 
 _FOREIGN_TOLERANCES = ("tol", "xtol", "ftol", "rtol", "atol", "xatol", "fatol")
+_FOREIGN_NAMES = {"niter": "rounds", "popsize": "population", "rng": "key", "seed": "key"}
 
 
 class Options(NamedTuple):
@@ -32,7 +33,10 @@ class Options(NamedTuple):
     maxfev: Any = None
 
 
-def checked_options(goal: Goal = Goal.MINIMUM, /, **given: Any) -> Options:
+def checked_options(
+    goal: Goal = Goal.MINIMUM, own: tuple[str, ...] = (), /, **given: Any
+) -> Options:
+    """`own` names the keywords that the entry point has taken for itself."""
     for name in given.keys() - Options._fields:
         if name in _FOREIGN_TOLERANCES:
             ours = "`ctol`, the largest residual" if goal is Goal.ROOT else "`gtol`, on ‖∇f‖"
@@ -40,8 +44,9 @@ def checked_options(goal: Goal = Goal.MINIMUM, /, **given: Any) -> Options:
                 f"There is no option `{name}`. Leave it out to solve to the working precision, or "
                 f"stop sooner with {ours}."
             )
-        close = difflib.get_close_matches(name, Options._fields, n=1)
-        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {Options._fields}."
+        names, meant = own + Options._fields, _FOREIGN_NAMES.get(name)
+        close = [meant] if meant in own else difflib.get_close_matches(name, names, n=1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {names}."
         raise TypeError(f"There is no option `{name}`. {hint}")
     given.setdefault("sparsity", "auto")
     options = Options(**given)

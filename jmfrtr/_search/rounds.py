@@ -39,7 +39,7 @@ class Ends(NamedTuple):
 
     x: Array
     fun: Array
-    is_sound: Array  # it is feasible, and no step leads lower
+    is_sound: Array  # it is feasible, and no step leads lower or the callback has stopped it
     nfev: Array
     details: Any
 

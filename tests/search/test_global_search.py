@@ -90,6 +90,13 @@ def test_runs_that_fail_never_become_best():
 
 
 @pytest.mark.slow
+def test_a_run_that_the_callback_stops_can_be_best():
+    region, options = (np.full(2, -3.0), np.full(2, 3.0)), {"rounds": 20}
+    found = jmfrtr.global_search(rastrigin, region, callback=lambda _, i: i.fun < 0.5, **options)
+    assert found.best.status == Status.STOPPED and found.best.fun < 0.5
+
+
+@pytest.mark.slow
 def test_bounds_and_a_constraint(capsys):
     def f(x):
         return jnp.cos(5 * jnp.arctan2(x[1], x[0])) + 0.2 * x[0]
@@ -122,7 +129,9 @@ def test_the_first_starts_cover_each_variable_evenly():
         (BOX, {"x0": np.ones((5, 6)), "population": 4}, ValueError, "more than `population`"),
         (BOX, {"key": 0}, TypeError, "JAX key"),
         (BOX, {"rounds": 0}, ValueError, "`rounds`"),
-        (BOX, {"round": 3}, TypeError, "no option `round`"),
+        (BOX, {"round": 3}, TypeError, "no option `round`. Did you mean `rounds`"),
+        (BOX, {"niter": 3}, TypeError, "Did you mean `rounds`"),
+        (BOX, {"seed": 3}, TypeError, "Did you mean `key`"),
     ],
 )
 def test_a_wrong_call_is_named(region, options, error, words):

@@ -35,6 +35,15 @@ def test_runs_that_end_at_one_value_count_as_one(dtype, gtol):
     assert len(str(minima).splitlines()) == 5
 
 
+def test_the_summary_counts_lower_runs_that_did_not_converge():
+    def kink_beside_a_well(x):
+        return jnp.minimum(jnp.sum(jnp.abs(x - 1.3)), 1 + jnp.sum((x + 2) ** 2))
+
+    many = jmfrtr.multistart(kink_beside_a_well, np.array([[2.0, 2.5], [-2.5, -2.5]]))
+    assert many.best.fun == pytest.approx(1) and many.runs.fun[0] < 0.1
+    assert "1 of 2 runs ended lower, without converging." in str(many)
+
+
 def test_slopes_against_bounds_merge_no_corners_and_failures_do_not_count():
     def f(x):
         return -1e3 * x @ x + x[0] + 0.1 * x[1] + jnp.where(x[0] == 7, jnp.nan, 0)
