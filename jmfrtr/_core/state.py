@@ -108,6 +108,11 @@ class RunState(NamedTuple):
         return 1.0 if self.units is None else jnp.max(self.units.scale)
 
     @property
+    def typical_sizes(self) -> Array:
+        """To assume for each variable while it is near zero, in the units of x."""
+        return self.scale / self.widest_unit * typical_size(self.progress.widest)
+
+    @property
     def extent(self) -> Array:
         """The length, in the trust region's units, against which a distance counts as small."""
         typical = typical_size(self.progress.widest) / self.widest_unit

@@ -14,7 +14,7 @@ from jmfrtr._core.check.probe import Evaluate, Finding, probe
 from jmfrtr._core.iteration import runaway
 from jmfrtr._core.iteration.stopping import FEW_ULPS, MAX_FAILURES, MAX_NOISY, allowed_error
 from jmfrtr._core.state import Region, RunState, Stage, last_that_holds
-from jmfrtr._plumbing.vectors import epsilon, norm, resolution, select, typical_size
+from jmfrtr._plumbing.vectors import epsilon, norm, resolution, select
 from jmfrtr._problem.models import Model
 from jmfrtr._problem.problem import Problem
 from jmfrtr._problem.stiffness import Survey
@@ -152,7 +152,7 @@ def _allowed_errors(problem: Problem, state: RunState) -> Array:
 def _are_at_rest(problem: Problem, state: RunState, survey: Survey) -> Array:
     """Whether no variable, moved alone, could lower f by more than rounding explains."""
     (x, fun, jac, _), progress = state.point, state.progress
-    typical = state.scale / state.widest_unit * typical_size(progress.widest)
+    typical = state.typical_sizes
     near_zero = jnp.where(state.is_in(Stage.SETTLED), ZERO * epsilon(x) * typical, 0)
     is_leader = jnp.arange(x.size, dtype=jnp.int32) == progress.leader
     unseen = jnp.where(runaway.is_on_a_tail(progress) & is_leader, 0, jnp.sqrt(resolution(fun, x)))

@@ -106,7 +106,7 @@ def _is_all_rounding(
     problem: Problem, state: RunState, step: Step, error: Array, stuck: Array
 ) -> Array:
     """From a start at the answer, no share of the first gradient can be reached."""
-    typical = state.scale / state.widest_unit * typical_size(state.progress.widest)
+    typical = state.typical_sizes
     grain = FEW_ULPS * problem.layout.precision() * jnp.maximum(jnp.abs(state.point.x), typical)
     steepness = largest(problem.projected(state.point.x, state.point.jac))
     has_failed = stuck | (state.progress.noisy >= MAX_NOISY)

@@ -118,19 +118,22 @@ def _tolerance(
         misfit = jnp.where(verdict.accepted, jnp.abs(verdict.ratio - 1), 0)
         tolerance = jnp.minimum(tolerance, 0.1 * misfit)
     tolerance = jnp.minimum(tolerance, loosest)
+
+    def rounding_floor(is_exact: Array) -> Array:
+        return jnp.where(is_exact, 0, 2 * eps / nonzero(backward_error))
+
     # Never solve more exactly than the stop needs, or than rounding allows.
     if problem.gtol is not None:
         enough = 0.5 * problem.tolerance(state.progress.first_gradient) / nonzero(trial.grad_norm)
         if problem.gtol_share:  # with no check to follow, a step within rounding must be thorough
-            noise = jnp.where(state.progress.within_rounding, 0, 2 * eps / nonzero(backward_error))
-            enough = jnp.maximum(enough, noise)
+            enough = jnp.maximum(enough, rounding_floor(state.progress.within_rounding))
     else:
         # Within rounding error the radius is short, so a small problem is solved exactly.
         # With mixed precisions, the coarse leaves' rounding hides the fine ones' gradient.
         is_exact = state.progress.within_rounding & state.krylov.is_complete
         is_exact |= not problem.layout.is_uniform()
         tolerance = jnp.where(is_exact, 0, tolerance)
-        enough = jnp.where(is_exact, 0, 2 * eps / nonzero(backward_error))
+        enough = rounding_floor(is_exact)
     return jnp.maximum(tolerance, jnp.clip(jnp.where(loosest > 0, enough, 0), eps**0.5, 0.5))
 
 
